@@ -32,6 +32,7 @@ type Changes struct {
 	All      bool
 	Networks []Version // the current version of each network that changed, in order of id
 	Hosts    []int64   // the rows of phys_nodes that changed
+	Fabric   bool      // [Store.Cabling] may answer differently
 }
 
 const headColumns = `database_id, restore_epoch, revision, stamp`

@@ -28,12 +28,16 @@ const (
 	MaxRules        = 1 << 24
 )
 
-// A Document is the whole desired state of one network.
+// A Document is the whole desired state of one network, or of the fabric.
 type Document struct {
 	File   string // for messages
 	Source Source
 
+	// Fabric is set in a document that describes the fabric, and none of the rest then is.
+	Fabric *FabricSpec
+
 	Tenant, Network string
+	Spread          bool   // no two pinned switches on one physical node
 	App             string // empty means DefaultApp
 	Switches        []SwitchSpec
 	Links           []LinkSpec
@@ -50,13 +54,16 @@ type SwitchSpec struct {
 	Subnets []netip.Prefix
 	DPID    uint64 // zero allocates one
 	Rules   int    // its quota; zero means the default
+	Pinned  bool   // it runs on one physical node
+	Node    string // that node, which also pins it; empty leaves it to the embedder
 }
 
 // A LinkSpec is a link between switches as a document asks for it.
 type LinkSpec struct {
-	Source   Source
-	Ends     [2]EndSpec
-	Disabled bool
+	Source    Source
+	Ends      [2]EndSpec
+	Disabled  bool
+	Guarantee // needs a pinned switch at one end at least
 }
 
 // An EndSpec is one end of a link.
@@ -78,9 +85,13 @@ type EndpointSpec struct {
 
 	NoPortSecurity bool
 	Disabled       bool
+	Guarantee      // of its link, which needs the switch to be pinned
+
+	// Cores are reserved on its host. Zero means none, or one if the embedder chooses the host.
+	Cores int
 
 	// Ports lists the ports of an endpoint that has several, numbered from 1. The
-	// endpoint then sets only Name and Host, and each port sets only the rest.
+	// endpoint then sets only Name, Host and Cores, and each port sets only the rest.
 	Ports []EndpointSpec
 }
 

@@ -18,8 +18,8 @@ type Position struct {
 	Stamp    int64
 }
 
-// A Label names what receives a packet: an endpoint's port or a switch's flood
-// set. It is never zero.
+// A Label names what receives a packet: a port, a switch's flood set, or one hop of
+// a link's path. It is never zero.
 type Label uint32
 
 // MaxLabel is the largest label that fits a tunnel's network id.
@@ -45,11 +45,14 @@ type Network struct {
 	// names none, or one that has not been pushed.
 	PluginDigest string
 
+	// Spread says that no two pinned switches share a physical node.
+	Spread bool
+
 	Switches  []Switch   // in order of id
 	Links     []Link     // between switches, in order of id
 	Endpoints []Endpoint // one for each port of an endpoint, in order of id and Number
 
-	// Holders are the hosts that may hold the network, in order of id.
+	// Holders are the physical nodes that may hold the network, in order of id.
 	Holders []Holder
 	// FreedLabels counts the labels that wait for [Store.Acknowledge].
 	FreedLabels int
@@ -71,6 +74,8 @@ type Switch struct {
 	// MaxRules is its quota. Unless the document gives one, it follows the
 	// number of endpoints, in steps: see [MinDefaultRules].
 	MaxRules int
+	// Node is where a pinned switch is placed. It is nil for a distributed one.
+	Node *Stop
 }
 
 // A Link joins two ports of switches, which may be the same switch.
@@ -78,6 +83,11 @@ type Link struct {
 	ID      int64 // in links
 	Ends    [2]LinkEnd
 	Enabled bool // false if the port at either end is down
+	// Path runs from the first end to the second. It is nil unless one of the
+	// switches is pinned. A distributed end is at a host, its anchor.
+	Path *Path
+	// Label names the port at that distributed end, if there is one.
+	Label Label
 }
 
 // A LinkEnd is a switch's port.
@@ -104,9 +114,12 @@ type Endpoint struct {
 	Switch   string
 	Port     uint32 // the number of the switch's port, from 1
 
+	// Its host may be an OpenFlow switch, and its interface the name or number of a port.
 	HostID    int64  // zero when the endpoint has no host yet
 	Host      string // empty when the endpoint has no host yet
 	Interface string // may be empty
+	// Path runs from its host to its switch, if it has a host and the switch is pinned.
+	Path *Path
 
 	MAC          MAC
 	IPs          []netip.Addr // sorted, IPv4 first
@@ -123,18 +136,21 @@ func (e *Endpoint) PortName() string {
 	return e.Name
 }
 
-// A Host is a physical node that runs an agent, or that an endpoint waits for.
+// A Host is a physical node that runs an agent, or that an endpoint waits for. To
+// the networks that it carries, an OpenFlow switch is a host too.
 type Host struct {
 	ID             int64
 	Name           string
 	KeyFingerprint string     // empty until the host enrols
 	TunnelIP       netip.Addr // invalid until the host reports one
+	DPID           uint64     // of an OpenFlow switch, which has neither of those
 }
 
-// A Holder is an enrolled host that may hold a network's labels.
+// A Holder is an enrolled host, or an OpenFlow switch that has connected at some
+// time, that may hold a network's labels.
 type Holder struct {
 	Host
-	// Leaving says that the host has no endpoint in the network any more. It
+	// Leaving says that no endpoint, switch or path of the network is there any more. It
 	// must be told to drop the network, and stays a holder until it has.
 	Leaving bool
 }

@@ -197,7 +197,7 @@ func (x Counter_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Counter_Kind.Descriptor instead.
 func (Counter_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{24, 0}
+	return file_host_proto_rawDescGZIP(), []int{28, 0}
 }
 
 type EnrolRequest struct {
@@ -305,6 +305,8 @@ type HostMessage struct {
 	//	*HostMessage_Status
 	//	*HostMessage_PacketIn
 	//	*HostMessage_Reply
+	//	*HostMessage_Trunks
+	//	*HostMessage_Probe
 	Body          isHostMessage_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -392,6 +394,24 @@ func (x *HostMessage) GetReply() *Reply {
 	return nil
 }
 
+func (x *HostMessage) GetTrunks() *Trunks {
+	if x != nil {
+		if x, ok := x.Body.(*HostMessage_Trunks); ok {
+			return x.Trunks
+		}
+	}
+	return nil
+}
+
+func (x *HostMessage) GetProbe() *Probe {
+	if x != nil {
+		if x, ok := x.Body.(*HostMessage_Probe); ok {
+			return x.Probe
+		}
+	}
+	return nil
+}
+
 type isHostMessage_Body interface {
 	isHostMessage_Body()
 }
@@ -416,6 +436,14 @@ type HostMessage_Reply struct {
 	Reply *Reply `protobuf:"bytes,5,opt,name=reply,proto3,oneof"`
 }
 
+type HostMessage_Trunks struct {
+	Trunks *Trunks `protobuf:"bytes,6,opt,name=trunks,proto3,oneof"`
+}
+
+type HostMessage_Probe struct {
+	Probe *Probe `protobuf:"bytes,7,opt,name=probe,proto3,oneof"`
+}
+
 func (*HostMessage_Hello) isHostMessage_Body() {}
 
 func (*HostMessage_Ack) isHostMessage_Body() {}
@@ -426,6 +454,10 @@ func (*HostMessage_PacketIn) isHostMessage_Body() {}
 
 func (*HostMessage_Reply) isHostMessage_Body() {}
 
+func (*HostMessage_Trunks) isHostMessage_Body() {}
+
+func (*HostMessage_Probe) isHostMessage_Body() {}
+
 type ControllerMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Body:
@@ -435,6 +467,8 @@ type ControllerMessage struct {
 	//	*ControllerMessage_PacketOut
 	//	*ControllerMessage_Query
 	//	*ControllerMessage_Goodbye
+	//	*ControllerMessage_Cabling
+	//	*ControllerMessage_Probe
 	Body          isControllerMessage_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -522,6 +556,24 @@ func (x *ControllerMessage) GetGoodbye() *Goodbye {
 	return nil
 }
 
+func (x *ControllerMessage) GetCabling() *Cabling {
+	if x != nil {
+		if x, ok := x.Body.(*ControllerMessage_Cabling); ok {
+			return x.Cabling
+		}
+	}
+	return nil
+}
+
+func (x *ControllerMessage) GetProbe() *Probe {
+	if x != nil {
+		if x, ok := x.Body.(*ControllerMessage_Probe); ok {
+			return x.Probe
+		}
+	}
+	return nil
+}
+
 type isControllerMessage_Body interface {
 	isControllerMessage_Body()
 }
@@ -546,6 +598,14 @@ type ControllerMessage_Goodbye struct {
 	Goodbye *Goodbye `protobuf:"bytes,5,opt,name=goodbye,proto3,oneof"`
 }
 
+type ControllerMessage_Cabling struct {
+	Cabling *Cabling `protobuf:"bytes,6,opt,name=cabling,proto3,oneof"`
+}
+
+type ControllerMessage_Probe struct {
+	Probe *Probe `protobuf:"bytes,7,opt,name=probe,proto3,oneof"`
+}
+
 func (*ControllerMessage_Welcome) isControllerMessage_Body() {}
 
 func (*ControllerMessage_Update) isControllerMessage_Body() {}
@@ -555,6 +615,10 @@ func (*ControllerMessage_PacketOut) isControllerMessage_Body() {}
 func (*ControllerMessage_Query) isControllerMessage_Body() {}
 
 func (*ControllerMessage_Goodbye) isControllerMessage_Body() {}
+
+func (*ControllerMessage_Cabling) isControllerMessage_Body() {}
+
+func (*ControllerMessage_Probe) isControllerMessage_Body() {}
 
 type Hello struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -754,7 +818,9 @@ type Update struct {
 	KeepRules bool `protobuf:"varint,20,opt,name=keep_rules,json=keepRules,proto3" json:"keep_rules,omitempty"`
 	// In a snapshot without keep_rules: names the app that made the rules. The host
 	// only keeps it, for Query.Program.
-	App           string `protobuf:"bytes,21,opt,name=app,proto3" json:"app,omitempty"`
+	App string `protobuf:"bytes,21,opt,name=app,proto3" json:"app,omitempty"`
+	// In a snapshot: the physical node that the receiver is.
+	Node          int64 `protobuf:"varint,22,opt,name=node,proto3" json:"node,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -936,11 +1002,21 @@ func (x *Update) GetApp() string {
 	return ""
 }
 
+func (x *Update) GetNode() int64 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
 type Switch struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            int64                  `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	FloodLabel    uint32                 `protobuf:"varint,3,opt,name=flood_label,json=floodLabel,proto3" json:"flood_label,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Id         int64                  `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name       string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	FloodLabel uint32                 `protobuf:"varint,3,opt,name=flood_label,json=floodLabel,proto3" json:"flood_label,omitempty"`
+	// The physical nodes that run a pinned switch: one, or while it moves several.
+	// None for a distributed switch, which every host runs.
+	Nodes         []int64 `protobuf:"varint,4,rep,packed,name=nodes,proto3" json:"nodes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -996,6 +1072,13 @@ func (x *Switch) GetFloodLabel() uint32 {
 	return 0
 }
 
+func (x *Switch) GetNodes() []int64 {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
 // A Port is an endpoint's port, and the link from it to a switch. A host gets
 // every port of a network that it carries, and accepts the network's labels
 // from those ports' hosts alone.
@@ -1011,7 +1094,10 @@ type Port struct {
 	// address is not known.
 	TunnelIp string `protobuf:"bytes,7,opt,name=tunnel_ip,json=tunnelIp,proto3" json:"tunnel_ip,omitempty"`
 	// For a port on this host.
-	Attachment    *Attachment `protobuf:"bytes,8,opt,name=attachment,proto3" json:"attachment,omitempty"`
+	Attachment *Attachment `protobuf:"bytes,8,opt,name=attachment,proto3" json:"attachment,omitempty"`
+	// If the switch is pinned: from the endpoint to the switch. The label and the
+	// tunnel IP then carry nothing.
+	Paths         []*Path `protobuf:"bytes,9,rep,name=paths,proto3" json:"paths,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1102,15 +1188,26 @@ func (x *Port) GetAttachment() *Attachment {
 	return nil
 }
 
+func (x *Port) GetPaths() []*Path {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
 // A Link joins the ports of two switches.
 type Link struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            int64                  `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	ASwitch       int64                  `protobuf:"varint,2,opt,name=a_switch,json=aSwitch,proto3" json:"a_switch,omitempty"`
-	ANumber       uint32                 `protobuf:"varint,3,opt,name=a_number,json=aNumber,proto3" json:"a_number,omitempty"`
-	BSwitch       int64                  `protobuf:"varint,4,opt,name=b_switch,json=bSwitch,proto3" json:"b_switch,omitempty"`
-	BNumber       uint32                 `protobuf:"varint,5,opt,name=b_number,json=bNumber,proto3" json:"b_number,omitempty"`
-	Down          bool                   `protobuf:"varint,6,opt,name=down,proto3" json:"down,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Id      int64                  `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	ASwitch int64                  `protobuf:"varint,2,opt,name=a_switch,json=aSwitch,proto3" json:"a_switch,omitempty"`
+	ANumber uint32                 `protobuf:"varint,3,opt,name=a_number,json=aNumber,proto3" json:"a_number,omitempty"`
+	BSwitch int64                  `protobuf:"varint,4,opt,name=b_switch,json=bSwitch,proto3" json:"b_switch,omitempty"`
+	BNumber uint32                 `protobuf:"varint,5,opt,name=b_number,json=bNumber,proto3" json:"b_number,omitempty"`
+	Down    bool                   `protobuf:"varint,6,opt,name=down,proto3" json:"down,omitempty"`
+	// If either switch is pinned: from A to B. A distributed end is at a host, its
+	// anchor, to which the other hosts send what leaves through that end.
+	Paths         []*Path `protobuf:"bytes,7,rep,name=paths,proto3" json:"paths,omitempty"`
+	Label         uint32  `protobuf:"varint,8,opt,name=label,proto3" json:"label,omitempty"` // under which they do
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1187,6 +1284,241 @@ func (x *Link) GetDown() bool {
 	return false
 }
 
+func (x *Link) GetPaths() []*Path {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
+func (x *Link) GetLabel() uint32 {
+	if x != nil {
+		return x.Label
+	}
+	return 0
+}
+
+// A Path is the way of a virtual link across physical nodes, in both directions.
+//
+// A link has one path, or while it moves several. A node takes packets from all of
+// them. It sends on the first that has the sending end at that node, and other hosts
+// send to the first one's anchor.
+type Path struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Stops         []*Path_Stop           `protobuf:"bytes,1,rep,name=stops,proto3" json:"stops,omitempty"`          // at least one, and no node twice
+	Hops          []*Path_Hop            `protobuf:"bytes,2,rep,name=hops,proto3" json:"hops,omitempty"`            // one fewer
+	Bandwidth     uint64                 `protobuf:"varint,3,opt,name=bandwidth,proto3" json:"bandwidth,omitempty"` // reserved in each direction, in bits a second; zero for none
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Path) Reset() {
+	*x = Path{}
+	mi := &file_host_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Path) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Path) ProtoMessage() {}
+
+func (x *Path) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Path.ProtoReflect.Descriptor instead.
+func (*Path) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Path) GetStops() []*Path_Stop {
+	if x != nil {
+		return x.Stops
+	}
+	return nil
+}
+
+func (x *Path) GetHops() []*Path_Hop {
+	if x != nil {
+		return x.Hops
+	}
+	return nil
+}
+
+func (x *Path) GetBandwidth() uint64 {
+	if x != nil {
+		return x.Bandwidth
+	}
+	return 0
+}
+
+// Cabling tells a host which interfaces lead to other physical nodes. It comes from
+// the controller that the host is connected to, and replaces the last.
+type Cabling struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Trunks []string               `protobuf:"bytes,1,rep,name=trunks,proto3" json:"trunks,omitempty"`
+	// One of its links has no interface yet, so it is to report the probes that arrive on
+	// any interface that no endpoint has.
+	Listen        bool `protobuf:"varint,2,opt,name=listen,proto3" json:"listen,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Cabling) Reset() {
+	*x = Cabling{}
+	mi := &file_host_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Cabling) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Cabling) ProtoMessage() {}
+
+func (x *Cabling) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Cabling.ProtoReflect.Descriptor instead.
+func (*Cabling) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Cabling) GetTrunks() []string {
+	if x != nil {
+		return x.Trunks
+	}
+	return nil
+}
+
+func (x *Cabling) GetListen() bool {
+	if x != nil {
+		return x.Listen
+	}
+	return false
+}
+
+// Trunks lists a host's trunks, or all ports of a switch. It is sent whole, at once
+// when one changes, and only the controller that the node is connected to reads it.
+type Trunks struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Trunks        []*Trunks_Trunk        `protobuf:"bytes,1,rep,name=trunks,proto3" json:"trunks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trunks) Reset() {
+	*x = Trunks{}
+	mi := &file_host_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trunks) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trunks) ProtoMessage() {}
+
+func (x *Trunks) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trunks.ProtoReflect.Descriptor instead.
+func (*Trunks) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Trunks) GetTrunks() []*Trunks_Trunk {
+	if x != nil {
+		return x.Trunks
+	}
+	return nil
+}
+
+// A Probe is an untagged LLDP frame that a node is to send out of a port, or that it
+// has received on a port that no endpoint has.
+type Probe struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"` // its name in Trunks, or an interface on which a host listens
+	Frame         []byte                 `protobuf:"bytes,2,opt,name=frame,proto3" json:"frame,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Probe) Reset() {
+	*x = Probe{}
+	mi := &file_host_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Probe) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Probe) ProtoMessage() {}
+
+func (x *Probe) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Probe.ProtoReflect.Descriptor instead.
+func (*Probe) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Probe) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *Probe) GetFrame() []byte {
+	if x != nil {
+		return x.Frame
+	}
+	return nil
+}
+
 // A Setting belongs to a number of a switch, whether or not a port has it.
 type Setting struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -1202,7 +1534,7 @@ type Setting struct {
 
 func (x *Setting) Reset() {
 	*x = Setting{}
-	mi := &file_host_proto_msgTypes[11]
+	mi := &file_host_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1214,7 +1546,7 @@ func (x *Setting) String() string {
 func (*Setting) ProtoMessage() {}
 
 func (x *Setting) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[11]
+	mi := &file_host_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1227,7 +1559,7 @@ func (x *Setting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Setting.ProtoReflect.Descriptor instead.
 func (*Setting) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{11}
+	return file_host_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Setting) GetSwitch() int64 {
@@ -1269,7 +1601,7 @@ type Attachment struct {
 
 func (x *Attachment) Reset() {
 	*x = Attachment{}
-	mi := &file_host_proto_msgTypes[12]
+	mi := &file_host_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1281,7 +1613,7 @@ func (x *Attachment) String() string {
 func (*Attachment) ProtoMessage() {}
 
 func (x *Attachment) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[12]
+	mi := &file_host_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1294,7 +1626,7 @@ func (x *Attachment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attachment.ProtoReflect.Descriptor instead.
 func (*Attachment) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{12}
+	return file_host_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Attachment) GetInterface() string {
@@ -1329,7 +1661,7 @@ type Layer struct {
 
 func (x *Layer) Reset() {
 	*x = Layer{}
-	mi := &file_host_proto_msgTypes[13]
+	mi := &file_host_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1341,7 +1673,7 @@ func (x *Layer) String() string {
 func (*Layer) ProtoMessage() {}
 
 func (x *Layer) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[13]
+	mi := &file_host_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1354,7 +1686,7 @@ func (x *Layer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Layer.ProtoReflect.Descriptor instead.
 func (*Layer) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{13}
+	return file_host_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Layer) GetName() string {
@@ -1403,7 +1735,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_host_proto_msgTypes[14]
+	mi := &file_host_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1415,7 +1747,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[14]
+	mi := &file_host_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1428,7 +1760,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{14}
+	return file_host_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Rule) GetSwitch() int64 {
@@ -1542,7 +1874,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_host_proto_msgTypes[15]
+	mi := &file_host_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1554,7 +1886,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[15]
+	mi := &file_host_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1567,7 +1899,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{15}
+	return file_host_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Group) GetSwitch() int64 {
@@ -1618,7 +1950,7 @@ type Meter struct {
 
 func (x *Meter) Reset() {
 	*x = Meter{}
-	mi := &file_host_proto_msgTypes[16]
+	mi := &file_host_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1630,7 +1962,7 @@ func (x *Meter) String() string {
 func (*Meter) ProtoMessage() {}
 
 func (x *Meter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[16]
+	mi := &file_host_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1643,7 +1975,7 @@ func (x *Meter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter.ProtoReflect.Descriptor instead.
 func (*Meter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{16}
+	return file_host_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Meter) GetSwitch() int64 {
@@ -1697,7 +2029,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_host_proto_msgTypes[17]
+	mi := &file_host_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1709,7 +2041,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[17]
+	mi := &file_host_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1722,7 +2054,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{17}
+	return file_host_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Action) GetKind() uint32 {
@@ -1794,7 +2126,7 @@ type Ack struct {
 
 func (x *Ack) Reset() {
 	*x = Ack{}
-	mi := &file_host_proto_msgTypes[18]
+	mi := &file_host_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1806,7 +2138,7 @@ func (x *Ack) String() string {
 func (*Ack) ProtoMessage() {}
 
 func (x *Ack) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[18]
+	mi := &file_host_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1819,7 +2151,7 @@ func (x *Ack) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ack.ProtoReflect.Descriptor instead.
 func (*Ack) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{18}
+	return file_host_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Ack) GetNetwork() int64 {
@@ -1864,7 +2196,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_host_proto_msgTypes[19]
+	mi := &file_host_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1876,7 +2208,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[19]
+	mi := &file_host_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1889,7 +2221,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{19}
+	return file_host_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Status) GetDatapath() string {
@@ -1974,7 +2306,7 @@ type PacketIn struct {
 
 func (x *PacketIn) Reset() {
 	*x = PacketIn{}
-	mi := &file_host_proto_msgTypes[20]
+	mi := &file_host_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1986,7 +2318,7 @@ func (x *PacketIn) String() string {
 func (*PacketIn) ProtoMessage() {}
 
 func (x *PacketIn) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[20]
+	mi := &file_host_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1999,7 +2331,7 @@ func (x *PacketIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PacketIn.ProtoReflect.Descriptor instead.
 func (*PacketIn) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{20}
+	return file_host_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *PacketIn) GetNetwork() int64 {
@@ -2080,7 +2412,7 @@ type PacketOut struct {
 
 func (x *PacketOut) Reset() {
 	*x = PacketOut{}
-	mi := &file_host_proto_msgTypes[21]
+	mi := &file_host_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2092,7 +2424,7 @@ func (x *PacketOut) String() string {
 func (*PacketOut) ProtoMessage() {}
 
 func (x *PacketOut) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[21]
+	mi := &file_host_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2105,7 +2437,7 @@ func (x *PacketOut) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PacketOut.ProtoReflect.Descriptor instead.
 func (*PacketOut) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{21}
+	return file_host_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *PacketOut) GetNetwork() int64 {
@@ -2162,7 +2494,7 @@ type Query struct {
 
 func (x *Query) Reset() {
 	*x = Query{}
-	mi := &file_host_proto_msgTypes[22]
+	mi := &file_host_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2174,7 +2506,7 @@ func (x *Query) String() string {
 func (*Query) ProtoMessage() {}
 
 func (x *Query) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[22]
+	mi := &file_host_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2187,7 +2519,7 @@ func (x *Query) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query.ProtoReflect.Descriptor instead.
 func (*Query) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22}
+	return file_host_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Query) GetId() uint64 {
@@ -2293,7 +2625,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_host_proto_msgTypes[23]
+	mi := &file_host_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2305,7 +2637,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[23]
+	mi := &file_host_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2318,7 +2650,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{23}
+	return file_host_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Reply) GetId() uint64 {
@@ -2385,7 +2717,7 @@ type Counter struct {
 
 func (x *Counter) Reset() {
 	*x = Counter{}
-	mi := &file_host_proto_msgTypes[24]
+	mi := &file_host_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2397,7 +2729,7 @@ func (x *Counter) String() string {
 func (*Counter) ProtoMessage() {}
 
 func (x *Counter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[24]
+	mi := &file_host_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2410,7 +2742,7 @@ func (x *Counter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counter.ProtoReflect.Descriptor instead.
 func (*Counter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{24}
+	return file_host_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Counter) GetKind() Counter_Kind {
@@ -2477,7 +2809,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_host_proto_msgTypes[25]
+	mi := &file_host_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2489,7 +2821,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[25]
+	mi := &file_host_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2502,7 +2834,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{25}
+	return file_host_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Flow) GetFrom() string {
@@ -2559,7 +2891,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_host_proto_msgTypes[26]
+	mi := &file_host_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2571,7 +2903,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[26]
+	mi := &file_host_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2584,7 +2916,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26}
+	return file_host_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Trace) GetSteps() []*Trace_Step {
@@ -2608,6 +2940,207 @@ func (x *Trace) GetDrop() string {
 	return ""
 }
 
+type Path_Stop struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          int64                  `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
+	TunnelIp      string                 `protobuf:"bytes,2,opt,name=tunnel_ip,json=tunnelIp,proto3" json:"tunnel_ip,omitempty"` // of a host, if it is known
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Path_Stop) Reset() {
+	*x = Path_Stop{}
+	mi := &file_host_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Path_Stop) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Path_Stop) ProtoMessage() {}
+
+func (x *Path_Stop) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Path_Stop.ProtoReflect.Descriptor instead.
+func (*Path_Stop) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{11, 0}
+}
+
+func (x *Path_Stop) GetNode() int64 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Path_Stop) GetTunnelIp() string {
+	if x != nil {
+		return x.TunnelIp
+	}
+	return ""
+}
+
+type Path_Hop struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The label travels as a tunnel's network id, and not as a VLAN tag.
+	Tunnel bool   `protobuf:"varint,1,opt,name=tunnel,proto3" json:"tunnel,omitempty"`
+	Label  uint32 `protobuf:"varint,2,opt,name=label,proto3" json:"label,omitempty"`
+	// The trunks at the stops before and after the hop: a host's interface, or the
+	// name or number of a switch's port. Empty in a tunnel, and until LLDP has found them.
+	FromPort string `protobuf:"bytes,3,opt,name=from_port,json=fromPort,proto3" json:"from_port,omitempty"`
+	ToPort   string `protobuf:"bytes,4,opt,name=to_port,json=toPort,proto3" json:"to_port,omitempty"`
+	// In bits a second, what those stops can send this way for all networks together,
+	// or zero if that is not known. What their paths do not reserve is left for the rest.
+	FromCapacity  uint64 `protobuf:"varint,5,opt,name=from_capacity,json=fromCapacity,proto3" json:"from_capacity,omitempty"`
+	ToCapacity    uint64 `protobuf:"varint,6,opt,name=to_capacity,json=toCapacity,proto3" json:"to_capacity,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Path_Hop) Reset() {
+	*x = Path_Hop{}
+	mi := &file_host_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Path_Hop) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Path_Hop) ProtoMessage() {}
+
+func (x *Path_Hop) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Path_Hop.ProtoReflect.Descriptor instead.
+func (*Path_Hop) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{11, 1}
+}
+
+func (x *Path_Hop) GetTunnel() bool {
+	if x != nil {
+		return x.Tunnel
+	}
+	return false
+}
+
+func (x *Path_Hop) GetLabel() uint32 {
+	if x != nil {
+		return x.Label
+	}
+	return 0
+}
+
+func (x *Path_Hop) GetFromPort() string {
+	if x != nil {
+		return x.FromPort
+	}
+	return ""
+}
+
+func (x *Path_Hop) GetToPort() string {
+	if x != nil {
+		return x.ToPort
+	}
+	return ""
+}
+
+func (x *Path_Hop) GetFromCapacity() uint64 {
+	if x != nil {
+		return x.FromCapacity
+	}
+	return 0
+}
+
+func (x *Path_Hop) GetToCapacity() uint64 {
+	if x != nil {
+		return x.ToCapacity
+	}
+	return 0
+}
+
+type Trunks_Trunk struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Number        uint32                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`  // on a switch
+	Problem       string                 `protobuf:"bytes,3,opt,name=problem,proto3" json:"problem,omitempty"` // why it passes nothing
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trunks_Trunk) Reset() {
+	*x = Trunks_Trunk{}
+	mi := &file_host_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trunks_Trunk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trunks_Trunk) ProtoMessage() {}
+
+func (x *Trunks_Trunk) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trunks_Trunk.ProtoReflect.Descriptor instead.
+func (*Trunks_Trunk) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{13, 0}
+}
+
+func (x *Trunks_Trunk) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Trunks_Trunk) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Trunks_Trunk) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
 type Group_Bucket struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Actions       []*Action              `protobuf:"bytes,1,rep,name=actions,proto3" json:"actions,omitempty"`
@@ -2620,7 +3153,7 @@ type Group_Bucket struct {
 
 func (x *Group_Bucket) Reset() {
 	*x = Group_Bucket{}
-	mi := &file_host_proto_msgTypes[27]
+	mi := &file_host_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2632,7 +3165,7 @@ func (x *Group_Bucket) String() string {
 func (*Group_Bucket) ProtoMessage() {}
 
 func (x *Group_Bucket) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[27]
+	mi := &file_host_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2645,7 +3178,7 @@ func (x *Group_Bucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group_Bucket.ProtoReflect.Descriptor instead.
 func (*Group_Bucket) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{15, 0}
+	return file_host_proto_rawDescGZIP(), []int{19, 0}
 }
 
 func (x *Group_Bucket) GetActions() []*Action {
@@ -2687,7 +3220,7 @@ type Meter_Band struct {
 
 func (x *Meter_Band) Reset() {
 	*x = Meter_Band{}
-	mi := &file_host_proto_msgTypes[28]
+	mi := &file_host_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2699,7 +3232,7 @@ func (x *Meter_Band) String() string {
 func (*Meter_Band) ProtoMessage() {}
 
 func (x *Meter_Band) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[28]
+	mi := &file_host_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2712,7 +3245,7 @@ func (x *Meter_Band) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter_Band.ProtoReflect.Descriptor instead.
 func (*Meter_Band) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{16, 0}
+	return file_host_proto_rawDescGZIP(), []int{20, 0}
 }
 
 func (x *Meter_Band) GetRate() uint32 {
@@ -2746,7 +3279,7 @@ type Query_Stats struct {
 
 func (x *Query_Stats) Reset() {
 	*x = Query_Stats{}
-	mi := &file_host_proto_msgTypes[31]
+	mi := &file_host_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2758,7 +3291,7 @@ func (x *Query_Stats) String() string {
 func (*Query_Stats) ProtoMessage() {}
 
 func (x *Query_Stats) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[31]
+	mi := &file_host_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2771,7 +3304,7 @@ func (x *Query_Stats) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Stats.ProtoReflect.Descriptor instead.
 func (*Query_Stats) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22, 0}
+	return file_host_proto_rawDescGZIP(), []int{26, 0}
 }
 
 func (x *Query_Stats) GetSwitch() int64 {
@@ -2789,7 +3322,7 @@ type Query_Flows struct {
 
 func (x *Query_Flows) Reset() {
 	*x = Query_Flows{}
-	mi := &file_host_proto_msgTypes[32]
+	mi := &file_host_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2801,7 +3334,7 @@ func (x *Query_Flows) String() string {
 func (*Query_Flows) ProtoMessage() {}
 
 func (x *Query_Flows) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[32]
+	mi := &file_host_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2814,7 +3347,7 @@ func (x *Query_Flows) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Flows.ProtoReflect.Descriptor instead.
 func (*Query_Flows) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22, 1}
+	return file_host_proto_rawDescGZIP(), []int{26, 1}
 }
 
 // Walks a frame that enters from a local port, or from a host under a label.
@@ -2824,13 +3357,14 @@ type Query_Trace struct {
 	Port          int64                  `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
 	FromHost      string                 `protobuf:"bytes,3,opt,name=from_host,json=fromHost,proto3" json:"from_host,omitempty"` // its tunnel address
 	Label         uint32                 `protobuf:"varint,4,opt,name=label,proto3" json:"label,omitempty"`
+	FromTrunk     string                 `protobuf:"bytes,5,opt,name=from_trunk,json=fromTrunk,proto3" json:"from_trunk,omitempty"` // in place of from_host
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Query_Trace) Reset() {
 	*x = Query_Trace{}
-	mi := &file_host_proto_msgTypes[33]
+	mi := &file_host_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2842,7 +3376,7 @@ func (x *Query_Trace) String() string {
 func (*Query_Trace) ProtoMessage() {}
 
 func (x *Query_Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[33]
+	mi := &file_host_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2855,7 +3389,7 @@ func (x *Query_Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Trace.ProtoReflect.Descriptor instead.
 func (*Query_Trace) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22, 2}
+	return file_host_proto_rawDescGZIP(), []int{26, 2}
 }
 
 func (x *Query_Trace) GetFrame() []byte {
@@ -2886,6 +3420,13 @@ func (x *Query_Trace) GetLabel() uint32 {
 	return 0
 }
 
+func (x *Query_Trace) GetFromTrunk() string {
+	if x != nil {
+		return x.FromTrunk
+	}
+	return ""
+}
+
 // Asks for what the network's app has installed, so that the next owner's app
 // can take it over.
 type Query_Program struct {
@@ -2896,7 +3437,7 @@ type Query_Program struct {
 
 func (x *Query_Program) Reset() {
 	*x = Query_Program{}
-	mi := &file_host_proto_msgTypes[34]
+	mi := &file_host_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2908,7 +3449,7 @@ func (x *Query_Program) String() string {
 func (*Query_Program) ProtoMessage() {}
 
 func (x *Query_Program) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[34]
+	mi := &file_host_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2921,7 +3462,7 @@ func (x *Query_Program) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Program.ProtoReflect.Descriptor instead.
 func (*Query_Program) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22, 3}
+	return file_host_proto_rawDescGZIP(), []int{26, 3}
 }
 
 type Trace_Step struct {
@@ -2937,7 +3478,7 @@ type Trace_Step struct {
 
 func (x *Trace_Step) Reset() {
 	*x = Trace_Step{}
-	mi := &file_host_proto_msgTypes[35]
+	mi := &file_host_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2949,7 +3490,7 @@ func (x *Trace_Step) String() string {
 func (*Trace_Step) ProtoMessage() {}
 
 func (x *Trace_Step) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[35]
+	mi := &file_host_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2962,7 +3503,7 @@ func (x *Trace_Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Step.ProtoReflect.Descriptor instead.
 func (*Trace_Step) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26, 0}
+	return file_host_proto_rawDescGZIP(), []int{30, 0}
 }
 
 func (x *Trace_Step) GetDepth() uint32 {
@@ -3008,14 +3549,16 @@ type Trace_Exit struct {
 	Label         uint32                 `protobuf:"varint,3,opt,name=label,proto3" json:"label,omitempty"`
 	PacketIn      bool                   `protobuf:"varint,4,opt,name=packet_in,json=packetIn,proto3" json:"packet_in,omitempty"`
 	Answer        bool                   `protobuf:"varint,5,opt,name=answer,proto3" json:"answer,omitempty"` // the frame is the host's reply
-	Frame         []byte                 `protobuf:"bytes,6,opt,name=frame,proto3" json:"frame,omitempty"`
+	Frame         []byte                 `protobuf:"bytes,6,opt,name=frame,proto3" json:"frame,omitempty"`    // without the label
+	Node          int64                  `protobuf:"varint,7,opt,name=node,proto3" json:"node,omitempty"`     // the next on a path; the trace goes on there, not at host
+	Trunk         string                 `protobuf:"bytes,8,opt,name=trunk,proto3" json:"trunk,omitempty"`    // the port on which it arrives there, unless by tunnel
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Trace_Exit) Reset() {
 	*x = Trace_Exit{}
-	mi := &file_host_proto_msgTypes[36]
+	mi := &file_host_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3027,7 +3570,7 @@ func (x *Trace_Exit) String() string {
 func (*Trace_Exit) ProtoMessage() {}
 
 func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[36]
+	mi := &file_host_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3040,7 +3583,7 @@ func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Exit.ProtoReflect.Descriptor instead.
 func (*Trace_Exit) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26, 1}
+	return file_host_proto_rawDescGZIP(), []int{30, 1}
 }
 
 func (x *Trace_Exit) GetPort() int64 {
@@ -3085,6 +3628,20 @@ func (x *Trace_Exit) GetFrame() []byte {
 	return nil
 }
 
+func (x *Trace_Exit) GetNode() int64 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Trace_Exit) GetTrunk() string {
+	if x != nil {
+		return x.Trunk
+	}
+	return ""
+}
+
 var File_host_proto protoreflect.FileDescriptor
 
 const file_host_proto_rawDesc = "" +
@@ -3095,21 +3652,25 @@ const file_host_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
 	"\x13certificate_request\x18\x02 \x01(\fR\x12certificateRequest\"1\n" +
 	"\rEnrolResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\xfd\x01\n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\xda\x02\n" +
 	"\vHostMessage\x12+\n" +
 	"\x05hello\x18\x01 \x01(\v2\x13.weft.host.v1.HelloH\x00R\x05hello\x12%\n" +
 	"\x03ack\x18\x02 \x01(\v2\x11.weft.host.v1.AckH\x00R\x03ack\x12.\n" +
 	"\x06status\x18\x03 \x01(\v2\x14.weft.host.v1.StatusH\x00R\x06status\x125\n" +
 	"\tpacket_in\x18\x04 \x01(\v2\x16.weft.host.v1.PacketInH\x00R\bpacketIn\x12+\n" +
-	"\x05reply\x18\x05 \x01(\v2\x13.weft.host.v1.ReplyH\x00R\x05replyB\x06\n" +
-	"\x04body\"\x98\x02\n" +
+	"\x05reply\x18\x05 \x01(\v2\x13.weft.host.v1.ReplyH\x00R\x05reply\x12.\n" +
+	"\x06trunks\x18\x06 \x01(\v2\x14.weft.host.v1.TrunksH\x00R\x06trunks\x12+\n" +
+	"\x05probe\x18\a \x01(\v2\x13.weft.host.v1.ProbeH\x00R\x05probeB\x06\n" +
+	"\x04body\"\xf8\x02\n" +
 	"\x11ControllerMessage\x121\n" +
 	"\awelcome\x18\x01 \x01(\v2\x15.weft.host.v1.WelcomeH\x00R\awelcome\x12.\n" +
 	"\x06update\x18\x02 \x01(\v2\x14.weft.host.v1.UpdateH\x00R\x06update\x128\n" +
 	"\n" +
 	"packet_out\x18\x03 \x01(\v2\x17.weft.host.v1.PacketOutH\x00R\tpacketOut\x12+\n" +
 	"\x05query\x18\x04 \x01(\v2\x13.weft.host.v1.QueryH\x00R\x05query\x121\n" +
-	"\agoodbye\x18\x05 \x01(\v2\x15.weft.host.v1.GoodbyeH\x00R\agoodbyeB\x06\n" +
+	"\agoodbye\x18\x05 \x01(\v2\x15.weft.host.v1.GoodbyeH\x00R\agoodbye\x121\n" +
+	"\acabling\x18\x06 \x01(\v2\x15.weft.host.v1.CablingH\x00R\acabling\x12+\n" +
+	"\x05probe\x18\a \x01(\v2\x13.weft.host.v1.ProbeH\x00R\x05probeB\x06\n" +
 	"\x04body\"n\n" +
 	"\x05Hello\x12\x1b\n" +
 	"\ttunnel_ip\x18\x01 \x01(\tR\btunnelIp\x12\x1a\n" +
@@ -3124,7 +3685,7 @@ const file_host_proto_rawDesc = "" +
 	"\x06Advice\x12\x10\n" +
 	"\fADVICE_RETRY\x10\x00\x12\x10\n" +
 	"\fADVICE_ENROL\x10\x01\x12\x12\n" +
-	"\x0eADVICE_GIVE_UP\x10\x02\"\x8f\a\n" +
+	"\x0eADVICE_GIVE_UP\x10\x02\"\xa3\a\n" +
 	"\x06Update\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12-\n" +
 	"\x04kind\x18\x02 \x01(\x0e2\x19.weft.host.v1.Update.KindR\x04kind\x12\x18\n" +
@@ -3148,18 +3709,20 @@ const file_host_proto_rawDesc = "" +
 	"\bsettings\x18\x13 \x03(\v2\x15.weft.host.v1.SettingR\bsettings\x12\x1d\n" +
 	"\n" +
 	"keep_rules\x18\x14 \x01(\bR\tkeepRules\x12\x10\n" +
-	"\x03app\x18\x15 \x01(\tR\x03app\"P\n" +
+	"\x03app\x18\x15 \x01(\tR\x03app\x12\x12\n" +
+	"\x04node\x18\x16 \x01(\x03R\x04node\"P\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rKIND_SNAPSHOT\x10\x01\x12\x0e\n" +
 	"\n" +
 	"KIND_DELTA\x10\x02\x12\x0f\n" +
-	"\vKIND_DELETE\x10\x03\"M\n" +
+	"\vKIND_DELETE\x10\x03\"c\n" +
 	"\x06Switch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x03R\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1f\n" +
 	"\vflood_label\x18\x03 \x01(\rR\n" +
-	"floodLabel\"\xe3\x01\n" +
+	"floodLabel\x12\x14\n" +
+	"\x05nodes\x18\x04 \x03(\x03R\x05nodes\"\x8d\x02\n" +
 	"\x04Port\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x03R\x02id\x12\x1a\n" +
 	"\bendpoint\x18\x02 \x01(\tR\bendpoint\x12\x16\n" +
@@ -3170,14 +3733,44 @@ const file_host_proto_rawDesc = "" +
 	"\ttunnel_ip\x18\a \x01(\tR\btunnelIp\x128\n" +
 	"\n" +
 	"attachment\x18\b \x01(\v2\x18.weft.host.v1.AttachmentR\n" +
-	"attachment\"\x96\x01\n" +
+	"attachment\x12(\n" +
+	"\x05paths\x18\t \x03(\v2\x12.weft.host.v1.PathR\x05paths\"\xd6\x01\n" +
 	"\x04Link\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x03R\x02id\x12\x19\n" +
 	"\ba_switch\x18\x02 \x01(\x03R\aaSwitch\x12\x19\n" +
 	"\ba_number\x18\x03 \x01(\rR\aaNumber\x12\x19\n" +
 	"\bb_switch\x18\x04 \x01(\x03R\abSwitch\x12\x19\n" +
 	"\bb_number\x18\x05 \x01(\rR\abNumber\x12\x12\n" +
-	"\x04down\x18\x06 \x01(\bR\x04down\"p\n" +
+	"\x04down\x18\x06 \x01(\bR\x04down\x12(\n" +
+	"\x05paths\x18\a \x03(\v2\x12.weft.host.v1.PathR\x05paths\x12\x14\n" +
+	"\x05label\x18\b \x01(\rR\x05label\"\xea\x02\n" +
+	"\x04Path\x12-\n" +
+	"\x05stops\x18\x01 \x03(\v2\x17.weft.host.v1.Path.StopR\x05stops\x12*\n" +
+	"\x04hops\x18\x02 \x03(\v2\x16.weft.host.v1.Path.HopR\x04hops\x12\x1c\n" +
+	"\tbandwidth\x18\x03 \x01(\x04R\tbandwidth\x1a7\n" +
+	"\x04Stop\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\x03R\x04node\x12\x1b\n" +
+	"\ttunnel_ip\x18\x02 \x01(\tR\btunnelIp\x1a\xaf\x01\n" +
+	"\x03Hop\x12\x16\n" +
+	"\x06tunnel\x18\x01 \x01(\bR\x06tunnel\x12\x14\n" +
+	"\x05label\x18\x02 \x01(\rR\x05label\x12\x1b\n" +
+	"\tfrom_port\x18\x03 \x01(\tR\bfromPort\x12\x17\n" +
+	"\ato_port\x18\x04 \x01(\tR\x06toPort\x12#\n" +
+	"\rfrom_capacity\x18\x05 \x01(\x04R\ffromCapacity\x12\x1f\n" +
+	"\vto_capacity\x18\x06 \x01(\x04R\n" +
+	"toCapacity\"9\n" +
+	"\aCabling\x12\x16\n" +
+	"\x06trunks\x18\x01 \x03(\tR\x06trunks\x12\x16\n" +
+	"\x06listen\x18\x02 \x01(\bR\x06listen\"\x8b\x01\n" +
+	"\x06Trunks\x122\n" +
+	"\x06trunks\x18\x01 \x03(\v2\x1a.weft.host.v1.Trunks.TrunkR\x06trunks\x1aM\n" +
+	"\x05Trunk\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\rR\x06number\x12\x18\n" +
+	"\aproblem\x18\x03 \x01(\tR\aproblem\"1\n" +
+	"\x05Probe\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\tR\x04port\x12\x14\n" +
+	"\x05frame\x18\x02 \x01(\fR\x05frame\"p\n" +
 	"\aSetting\x12\x16\n" +
 	"\x06switch\x18\x01 \x01(\x03R\x06switch\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\rR\x06number\x12\x16\n" +
@@ -3280,7 +3873,7 @@ const file_host_proto_rawDesc = "" +
 	"\x06switch\x18\x02 \x01(\x03R\x06switch\x12\x17\n" +
 	"\ain_port\x18\x03 \x01(\rR\x06inPort\x12.\n" +
 	"\aactions\x18\x04 \x03(\v2\x14.weft.host.v1.ActionR\aactions\x12\x14\n" +
-	"\x05frame\x18\x05 \x01(\fR\x05frame\"\xa6\x03\n" +
+	"\x05frame\x18\x05 \x01(\fR\x05frame\"\xc6\x03\n" +
 	"\x05Query\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\anetwork\x18\x02 \x01(\x03R\anetwork\x121\n" +
@@ -3290,12 +3883,14 @@ const file_host_proto_rawDesc = "" +
 	"\aprogram\x18\x06 \x01(\v2\x1b.weft.host.v1.Query.ProgramH\x00R\aprogram\x1a\x1f\n" +
 	"\x05Stats\x12\x16\n" +
 	"\x06switch\x18\x01 \x01(\x03R\x06switch\x1a\a\n" +
-	"\x05Flows\x1ad\n" +
+	"\x05Flows\x1a\x83\x01\n" +
 	"\x05Trace\x12\x14\n" +
 	"\x05frame\x18\x01 \x01(\fR\x05frame\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\x03R\x04port\x12\x1b\n" +
 	"\tfrom_host\x18\x03 \x01(\tR\bfromHost\x12\x14\n" +
-	"\x05label\x18\x04 \x01(\rR\x05label\x1a\t\n" +
+	"\x05label\x18\x04 \x01(\rR\x05label\x12\x1d\n" +
+	"\n" +
+	"from_trunk\x18\x05 \x01(\tR\tfromTrunk\x1a\t\n" +
 	"\aProgramB\x06\n" +
 	"\x04body\"\xe3\x01\n" +
 	"\x05Reply\x12\x0e\n" +
@@ -3333,7 +3928,7 @@ const file_host_proto_rawDesc = "" +
 	"\averdict\x18\x03 \x01(\tR\averdict\x12\x18\n" +
 	"\apackets\x18\x04 \x01(\x04R\apackets\x12\x14\n" +
 	"\x05bytes\x18\x05 \x01(\x04R\x05bytes\x12\x1c\n" +
-	"\toffloaded\x18\x06 \x01(\bR\toffloaded\"\x85\x03\n" +
+	"\toffloaded\x18\x06 \x01(\bR\toffloaded\"\xaf\x03\n" +
 	"\x05Trace\x12.\n" +
 	"\x05steps\x18\x01 \x03(\v2\x18.weft.host.v1.Trace.StepR\x05steps\x12.\n" +
 	"\x05exits\x18\x02 \x03(\v2\x18.weft.host.v1.Trace.ExitR\x05exits\x12\x12\n" +
@@ -3343,14 +3938,16 @@ const file_host_proto_rawDesc = "" +
 	"\x05place\x18\x02 \x01(\tR\x05place\x12\x14\n" +
 	"\x05event\x18\x03 \x01(\tR\x05event\x12\x16\n" +
 	"\x06origin\x18\x04 \x01(\tR\x06origin\x12\x14\n" +
-	"\x05owner\x18\x05 \x01(\tR\x05owner\x1a\x8f\x01\n" +
+	"\x05owner\x18\x05 \x01(\tR\x05owner\x1a\xb9\x01\n" +
 	"\x04Exit\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x12\n" +
 	"\x04host\x18\x02 \x01(\tR\x04host\x12\x14\n" +
 	"\x05label\x18\x03 \x01(\rR\x05label\x12\x1b\n" +
 	"\tpacket_in\x18\x04 \x01(\bR\bpacketIn\x12\x16\n" +
 	"\x06answer\x18\x05 \x01(\bR\x06answer\x12\x14\n" +
-	"\x05frame\x18\x06 \x01(\fR\x05frame2I\n" +
+	"\x05frame\x18\x06 \x01(\fR\x05frame\x12\x12\n" +
+	"\x04node\x18\a \x01(\x03R\x04node\x12\x14\n" +
+	"\x05trunk\x18\b \x01(\tR\x05trunk2I\n" +
 	"\x05Hosts\x12@\n" +
 	"\x05Enrol\x12\x1a.weft.host.v1.EnrolRequest\x1a\x1b.weft.host.v1.EnrolResponseB,Z*github.com/weftnet/weft/datapath/hostprotob\x06proto3"
 
@@ -3367,7 +3964,7 @@ func file_host_proto_rawDescGZIP() []byte {
 }
 
 var file_host_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
+var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
 var file_host_proto_goTypes = []any{
 	(Goodbye_Advice)(0),       // 0: weft.host.v1.Goodbye.Advice
 	(Update_Kind)(0),          // 1: weft.host.v1.Update.Kind
@@ -3383,86 +3980,102 @@ var file_host_proto_goTypes = []any{
 	(*Switch)(nil),            // 11: weft.host.v1.Switch
 	(*Port)(nil),              // 12: weft.host.v1.Port
 	(*Link)(nil),              // 13: weft.host.v1.Link
-	(*Setting)(nil),           // 14: weft.host.v1.Setting
-	(*Attachment)(nil),        // 15: weft.host.v1.Attachment
-	(*Layer)(nil),             // 16: weft.host.v1.Layer
-	(*Rule)(nil),              // 17: weft.host.v1.Rule
-	(*Group)(nil),             // 18: weft.host.v1.Group
-	(*Meter)(nil),             // 19: weft.host.v1.Meter
-	(*Action)(nil),            // 20: weft.host.v1.Action
-	(*Ack)(nil),               // 21: weft.host.v1.Ack
-	(*Status)(nil),            // 22: weft.host.v1.Status
-	(*PacketIn)(nil),          // 23: weft.host.v1.PacketIn
-	(*PacketOut)(nil),         // 24: weft.host.v1.PacketOut
-	(*Query)(nil),             // 25: weft.host.v1.Query
-	(*Reply)(nil),             // 26: weft.host.v1.Reply
-	(*Counter)(nil),           // 27: weft.host.v1.Counter
-	(*Flow)(nil),              // 28: weft.host.v1.Flow
-	(*Trace)(nil),             // 29: weft.host.v1.Trace
-	(*Group_Bucket)(nil),      // 30: weft.host.v1.Group.Bucket
-	(*Meter_Band)(nil),        // 31: weft.host.v1.Meter.Band
-	nil,                       // 32: weft.host.v1.Status.DropsEntry
-	nil,                       // 33: weft.host.v1.Status.PortProblemsEntry
-	(*Query_Stats)(nil),       // 34: weft.host.v1.Query.Stats
-	(*Query_Flows)(nil),       // 35: weft.host.v1.Query.Flows
-	(*Query_Trace)(nil),       // 36: weft.host.v1.Query.Trace
-	(*Query_Program)(nil),     // 37: weft.host.v1.Query.Program
-	(*Trace_Step)(nil),        // 38: weft.host.v1.Trace.Step
-	(*Trace_Exit)(nil),        // 39: weft.host.v1.Trace.Exit
+	(*Path)(nil),              // 14: weft.host.v1.Path
+	(*Cabling)(nil),           // 15: weft.host.v1.Cabling
+	(*Trunks)(nil),            // 16: weft.host.v1.Trunks
+	(*Probe)(nil),             // 17: weft.host.v1.Probe
+	(*Setting)(nil),           // 18: weft.host.v1.Setting
+	(*Attachment)(nil),        // 19: weft.host.v1.Attachment
+	(*Layer)(nil),             // 20: weft.host.v1.Layer
+	(*Rule)(nil),              // 21: weft.host.v1.Rule
+	(*Group)(nil),             // 22: weft.host.v1.Group
+	(*Meter)(nil),             // 23: weft.host.v1.Meter
+	(*Action)(nil),            // 24: weft.host.v1.Action
+	(*Ack)(nil),               // 25: weft.host.v1.Ack
+	(*Status)(nil),            // 26: weft.host.v1.Status
+	(*PacketIn)(nil),          // 27: weft.host.v1.PacketIn
+	(*PacketOut)(nil),         // 28: weft.host.v1.PacketOut
+	(*Query)(nil),             // 29: weft.host.v1.Query
+	(*Reply)(nil),             // 30: weft.host.v1.Reply
+	(*Counter)(nil),           // 31: weft.host.v1.Counter
+	(*Flow)(nil),              // 32: weft.host.v1.Flow
+	(*Trace)(nil),             // 33: weft.host.v1.Trace
+	(*Path_Stop)(nil),         // 34: weft.host.v1.Path.Stop
+	(*Path_Hop)(nil),          // 35: weft.host.v1.Path.Hop
+	(*Trunks_Trunk)(nil),      // 36: weft.host.v1.Trunks.Trunk
+	(*Group_Bucket)(nil),      // 37: weft.host.v1.Group.Bucket
+	(*Meter_Band)(nil),        // 38: weft.host.v1.Meter.Band
+	nil,                       // 39: weft.host.v1.Status.DropsEntry
+	nil,                       // 40: weft.host.v1.Status.PortProblemsEntry
+	(*Query_Stats)(nil),       // 41: weft.host.v1.Query.Stats
+	(*Query_Flows)(nil),       // 42: weft.host.v1.Query.Flows
+	(*Query_Trace)(nil),       // 43: weft.host.v1.Query.Trace
+	(*Query_Program)(nil),     // 44: weft.host.v1.Query.Program
+	(*Trace_Step)(nil),        // 45: weft.host.v1.Trace.Step
+	(*Trace_Exit)(nil),        // 46: weft.host.v1.Trace.Exit
 }
 var file_host_proto_depIdxs = []int32{
 	7,  // 0: weft.host.v1.HostMessage.hello:type_name -> weft.host.v1.Hello
-	21, // 1: weft.host.v1.HostMessage.ack:type_name -> weft.host.v1.Ack
-	22, // 2: weft.host.v1.HostMessage.status:type_name -> weft.host.v1.Status
-	23, // 3: weft.host.v1.HostMessage.packet_in:type_name -> weft.host.v1.PacketIn
-	26, // 4: weft.host.v1.HostMessage.reply:type_name -> weft.host.v1.Reply
-	8,  // 5: weft.host.v1.ControllerMessage.welcome:type_name -> weft.host.v1.Welcome
-	10, // 6: weft.host.v1.ControllerMessage.update:type_name -> weft.host.v1.Update
-	24, // 7: weft.host.v1.ControllerMessage.packet_out:type_name -> weft.host.v1.PacketOut
-	25, // 8: weft.host.v1.ControllerMessage.query:type_name -> weft.host.v1.Query
-	9,  // 9: weft.host.v1.ControllerMessage.goodbye:type_name -> weft.host.v1.Goodbye
-	22, // 10: weft.host.v1.Hello.status:type_name -> weft.host.v1.Status
-	0,  // 11: weft.host.v1.Goodbye.advice:type_name -> weft.host.v1.Goodbye.Advice
-	1,  // 12: weft.host.v1.Update.kind:type_name -> weft.host.v1.Update.Kind
-	11, // 13: weft.host.v1.Update.switches:type_name -> weft.host.v1.Switch
-	12, // 14: weft.host.v1.Update.ports:type_name -> weft.host.v1.Port
-	17, // 15: weft.host.v1.Update.rules:type_name -> weft.host.v1.Rule
-	17, // 16: weft.host.v1.Update.removed_rules:type_name -> weft.host.v1.Rule
-	13, // 17: weft.host.v1.Update.links:type_name -> weft.host.v1.Link
-	18, // 18: weft.host.v1.Update.groups:type_name -> weft.host.v1.Group
-	18, // 19: weft.host.v1.Update.removed_groups:type_name -> weft.host.v1.Group
-	19, // 20: weft.host.v1.Update.meters:type_name -> weft.host.v1.Meter
-	19, // 21: weft.host.v1.Update.removed_meters:type_name -> weft.host.v1.Meter
-	14, // 22: weft.host.v1.Update.settings:type_name -> weft.host.v1.Setting
-	15, // 23: weft.host.v1.Port.attachment:type_name -> weft.host.v1.Attachment
-	16, // 24: weft.host.v1.Attachment.layers:type_name -> weft.host.v1.Layer
-	17, // 25: weft.host.v1.Layer.out:type_name -> weft.host.v1.Rule
-	17, // 26: weft.host.v1.Layer.in:type_name -> weft.host.v1.Rule
-	20, // 27: weft.host.v1.Rule.actions:type_name -> weft.host.v1.Action
-	20, // 28: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
-	30, // 29: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
-	31, // 30: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
-	32, // 31: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
-	33, // 32: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
-	20, // 33: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
-	34, // 34: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
-	35, // 35: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
-	36, // 36: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
-	37, // 37: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
-	27, // 38: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
-	28, // 39: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
-	29, // 40: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
-	2,  // 41: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
-	38, // 42: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
-	39, // 43: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
-	20, // 44: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
-	3,  // 45: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
-	4,  // 46: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
-	46, // [46:47] is the sub-list for method output_type
-	45, // [45:46] is the sub-list for method input_type
-	45, // [45:45] is the sub-list for extension type_name
-	45, // [45:45] is the sub-list for extension extendee
-	0,  // [0:45] is the sub-list for field type_name
+	25, // 1: weft.host.v1.HostMessage.ack:type_name -> weft.host.v1.Ack
+	26, // 2: weft.host.v1.HostMessage.status:type_name -> weft.host.v1.Status
+	27, // 3: weft.host.v1.HostMessage.packet_in:type_name -> weft.host.v1.PacketIn
+	30, // 4: weft.host.v1.HostMessage.reply:type_name -> weft.host.v1.Reply
+	16, // 5: weft.host.v1.HostMessage.trunks:type_name -> weft.host.v1.Trunks
+	17, // 6: weft.host.v1.HostMessage.probe:type_name -> weft.host.v1.Probe
+	8,  // 7: weft.host.v1.ControllerMessage.welcome:type_name -> weft.host.v1.Welcome
+	10, // 8: weft.host.v1.ControllerMessage.update:type_name -> weft.host.v1.Update
+	28, // 9: weft.host.v1.ControllerMessage.packet_out:type_name -> weft.host.v1.PacketOut
+	29, // 10: weft.host.v1.ControllerMessage.query:type_name -> weft.host.v1.Query
+	9,  // 11: weft.host.v1.ControllerMessage.goodbye:type_name -> weft.host.v1.Goodbye
+	15, // 12: weft.host.v1.ControllerMessage.cabling:type_name -> weft.host.v1.Cabling
+	17, // 13: weft.host.v1.ControllerMessage.probe:type_name -> weft.host.v1.Probe
+	26, // 14: weft.host.v1.Hello.status:type_name -> weft.host.v1.Status
+	0,  // 15: weft.host.v1.Goodbye.advice:type_name -> weft.host.v1.Goodbye.Advice
+	1,  // 16: weft.host.v1.Update.kind:type_name -> weft.host.v1.Update.Kind
+	11, // 17: weft.host.v1.Update.switches:type_name -> weft.host.v1.Switch
+	12, // 18: weft.host.v1.Update.ports:type_name -> weft.host.v1.Port
+	21, // 19: weft.host.v1.Update.rules:type_name -> weft.host.v1.Rule
+	21, // 20: weft.host.v1.Update.removed_rules:type_name -> weft.host.v1.Rule
+	13, // 21: weft.host.v1.Update.links:type_name -> weft.host.v1.Link
+	22, // 22: weft.host.v1.Update.groups:type_name -> weft.host.v1.Group
+	22, // 23: weft.host.v1.Update.removed_groups:type_name -> weft.host.v1.Group
+	23, // 24: weft.host.v1.Update.meters:type_name -> weft.host.v1.Meter
+	23, // 25: weft.host.v1.Update.removed_meters:type_name -> weft.host.v1.Meter
+	18, // 26: weft.host.v1.Update.settings:type_name -> weft.host.v1.Setting
+	19, // 27: weft.host.v1.Port.attachment:type_name -> weft.host.v1.Attachment
+	14, // 28: weft.host.v1.Port.paths:type_name -> weft.host.v1.Path
+	14, // 29: weft.host.v1.Link.paths:type_name -> weft.host.v1.Path
+	34, // 30: weft.host.v1.Path.stops:type_name -> weft.host.v1.Path.Stop
+	35, // 31: weft.host.v1.Path.hops:type_name -> weft.host.v1.Path.Hop
+	36, // 32: weft.host.v1.Trunks.trunks:type_name -> weft.host.v1.Trunks.Trunk
+	20, // 33: weft.host.v1.Attachment.layers:type_name -> weft.host.v1.Layer
+	21, // 34: weft.host.v1.Layer.out:type_name -> weft.host.v1.Rule
+	21, // 35: weft.host.v1.Layer.in:type_name -> weft.host.v1.Rule
+	24, // 36: weft.host.v1.Rule.actions:type_name -> weft.host.v1.Action
+	24, // 37: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
+	37, // 38: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
+	38, // 39: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
+	39, // 40: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
+	40, // 41: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
+	24, // 42: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
+	41, // 43: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
+	42, // 44: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
+	43, // 45: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
+	44, // 46: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
+	31, // 47: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
+	32, // 48: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
+	33, // 49: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
+	2,  // 50: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
+	45, // 51: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
+	46, // 52: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
+	24, // 53: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
+	3,  // 54: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
+	4,  // 55: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
+	55, // [55:56] is the sub-list for method output_type
+	54, // [54:55] is the sub-list for method input_type
+	54, // [54:54] is the sub-list for extension type_name
+	54, // [54:54] is the sub-list for extension extendee
+	0,  // [0:54] is the sub-list for field type_name
 }
 
 func init() { file_host_proto_init() }
@@ -3476,6 +4089,8 @@ func file_host_proto_init() {
 		(*HostMessage_Status)(nil),
 		(*HostMessage_PacketIn)(nil),
 		(*HostMessage_Reply)(nil),
+		(*HostMessage_Trunks)(nil),
+		(*HostMessage_Probe)(nil),
 	}
 	file_host_proto_msgTypes[3].OneofWrappers = []any{
 		(*ControllerMessage_Welcome)(nil),
@@ -3483,21 +4098,23 @@ func file_host_proto_init() {
 		(*ControllerMessage_PacketOut)(nil),
 		(*ControllerMessage_Query)(nil),
 		(*ControllerMessage_Goodbye)(nil),
+		(*ControllerMessage_Cabling)(nil),
+		(*ControllerMessage_Probe)(nil),
 	}
-	file_host_proto_msgTypes[22].OneofWrappers = []any{
+	file_host_proto_msgTypes[26].OneofWrappers = []any{
 		(*Query_Stats_)(nil),
 		(*Query_Flows_)(nil),
 		(*Query_Trace_)(nil),
 		(*Query_Program_)(nil),
 	}
-	file_host_proto_msgTypes[27].OneofWrappers = []any{}
+	file_host_proto_msgTypes[34].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_host_proto_rawDesc), len(file_host_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   37,
+			NumMessages:   44,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
