@@ -133,9 +133,25 @@ func addQdisc(link netlink.Link) error {
 	return nil
 }
 
-// setClassic adds or replaces a port's filter. Package netlink knows only
-// filters that are eBPF.
+// setClassic adds or replaces a port's filter.
 func setClassic(link netlink.Link, parent uint32, program []bpf.Instruction) error {
+	return putClassic(link.Attrs().Index, parent, portPriority, nl.TCA_BPF_FLAG_ACT_DIRECT, program)
+}
+
+// SetSorter adds or replaces a filter whose program returns a class of the qdisc.
+func SetSorter(ifindex int, qdisc uint32, priority uint16, program []bpf.Instruction) error {
+	return putClassic(ifindex, qdisc, priority, 0, program)
+}
+
+// RemoveSorter undoes that.
+func RemoveSorter(ifindex int, qdisc uint32, priority uint16) error {
+	return netlink.FilterDel(&netlink.GenericFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: ifindex, Parent: qdisc, Priority: priority, Protocol: unix.ETH_P_ALL}, FilterType: "bpf",
+	})
+}
+
+// putClassic does without package netlink, which knows only filters that are eBPF.
+func putClassic(ifindex int, parent uint32, priority uint16, flags uint32, program []bpf.Instruction) error {
 	raw, err := bpf.Assemble(program)
 	if err != nil {
 		return err
@@ -147,17 +163,17 @@ func setClassic(link netlink.Link, parent uint32, program []bpf.Instruction) err
 	options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
 	options.AddRtAttr(nl.TCA_BPF_OPS_LEN, nl.Uint16Attr(uint16(len(raw))))
 	options.AddRtAttr(nl.TCA_BPF_OPS, code)
-	options.AddRtAttr(nl.TCA_BPF_FLAGS, nl.Uint32Attr(nl.TCA_BPF_FLAG_ACT_DIRECT))
+	options.AddRtAttr(nl.TCA_BPF_FLAGS, nl.Uint32Attr(flags))
 
 	req := nl.NewNetlinkRequest(unix.RTM_NEWTFILTER, unix.NLM_F_CREATE|unix.NLM_F_REPLACE|unix.NLM_F_ACK)
 	req.AddData(&nl.TcMsg{
-		Ifindex: int32(link.Attrs().Index), Handle: portHandle, Parent: parent,
-		Info: netlink.MakeHandle(portPriority, nl.Swap16(unix.ETH_P_ALL)),
+		Ifindex: int32(ifindex), Handle: portHandle, Parent: parent,
+		Info: netlink.MakeHandle(priority, nl.Swap16(unix.ETH_P_ALL)),
 	})
 	req.AddData(nl.NewRtAttr(nl.TCA_KIND, nl.ZeroTerminated("bpf")))
 	req.AddData(options)
 	if _, err := req.Execute(unix.NETLINK_ROUTE, 0); err != nil {
-		return fmt.Errorf("adding a tc filter at priority %d, which must be free: %w", portPriority, err)
+		return fmt.Errorf("adding a tc filter at priority %d, which must be free: %w", priority, err)
 	}
 	return nil
 }
