@@ -3003,8 +3003,10 @@ type Path_Hop struct {
 	ToPort   string `protobuf:"bytes,4,opt,name=to_port,json=toPort,proto3" json:"to_port,omitempty"`
 	// In bits a second, what those stops can send this way for all networks together,
 	// or zero if that is not known. What their paths do not reserve is left for the rest.
-	FromCapacity  uint64 `protobuf:"varint,5,opt,name=from_capacity,json=fromCapacity,proto3" json:"from_capacity,omitempty"`
-	ToCapacity    uint64 `protobuf:"varint,6,opt,name=to_capacity,json=toCapacity,proto3" json:"to_capacity,omitempty"`
+	FromCapacity uint64 `protobuf:"varint,5,opt,name=from_capacity,json=fromCapacity,proto3" json:"from_capacity,omitempty"`
+	ToCapacity   uint64 `protobuf:"varint,6,opt,name=to_capacity,json=toCapacity,proto3" json:"to_capacity,omitempty"`
+	// The tunnel is no declared link, so those capacities are for all such tunnels together.
+	Underlay      bool `protobuf:"varint,7,opt,name=underlay,proto3" json:"underlay,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3079,6 +3081,13 @@ func (x *Path_Hop) GetToCapacity() uint64 {
 		return x.ToCapacity
 	}
 	return 0
+}
+
+func (x *Path_Hop) GetUnderlay() bool {
+	if x != nil {
+		return x.Underlay
+	}
+	return false
 }
 
 type Trunks_Trunk struct {
@@ -3743,14 +3752,14 @@ const file_host_proto_rawDesc = "" +
 	"\bb_number\x18\x05 \x01(\rR\abNumber\x12\x12\n" +
 	"\x04down\x18\x06 \x01(\bR\x04down\x12(\n" +
 	"\x05paths\x18\a \x03(\v2\x12.weft.host.v1.PathR\x05paths\x12\x14\n" +
-	"\x05label\x18\b \x01(\rR\x05label\"\xea\x02\n" +
+	"\x05label\x18\b \x01(\rR\x05label\"\x86\x03\n" +
 	"\x04Path\x12-\n" +
 	"\x05stops\x18\x01 \x03(\v2\x17.weft.host.v1.Path.StopR\x05stops\x12*\n" +
 	"\x04hops\x18\x02 \x03(\v2\x16.weft.host.v1.Path.HopR\x04hops\x12\x1c\n" +
 	"\tbandwidth\x18\x03 \x01(\x04R\tbandwidth\x1a7\n" +
 	"\x04Stop\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\x03R\x04node\x12\x1b\n" +
-	"\ttunnel_ip\x18\x02 \x01(\tR\btunnelIp\x1a\xaf\x01\n" +
+	"\ttunnel_ip\x18\x02 \x01(\tR\btunnelIp\x1a\xcb\x01\n" +
 	"\x03Hop\x12\x16\n" +
 	"\x06tunnel\x18\x01 \x01(\bR\x06tunnel\x12\x14\n" +
 	"\x05label\x18\x02 \x01(\rR\x05label\x12\x1b\n" +
@@ -3758,7 +3767,8 @@ const file_host_proto_rawDesc = "" +
 	"\ato_port\x18\x04 \x01(\tR\x06toPort\x12#\n" +
 	"\rfrom_capacity\x18\x05 \x01(\x04R\ffromCapacity\x12\x1f\n" +
 	"\vto_capacity\x18\x06 \x01(\x04R\n" +
-	"toCapacity\"9\n" +
+	"toCapacity\x12\x1a\n" +
+	"\bunderlay\x18\a \x01(\bR\bunderlay\"9\n" +
 	"\aCabling\x12\x16\n" +
 	"\x06trunks\x18\x01 \x03(\tR\x06trunks\x12\x16\n" +
 	"\x06listen\x18\x02 \x01(\bR\x06listen\"\x8b\x01\n" +

@@ -9,6 +9,7 @@ import (
 // A Leg is one hop of a path, as one of its two nodes sees it.
 type Leg struct {
 	Tunnel   bool
+	Underlay bool // the tunnel shares Capacity with the node's others
 	Label    uint32
 	Port     string // the node's own trunk; empty in a tunnel, or if it is not known
 	Peer     *Path_Stop
@@ -69,11 +70,11 @@ func (e *End) add(leg *Leg, bandwidth uint64) {
 func (p *Path) legs(at int) (back, on *Leg) {
 	if at > 0 {
 		h := p.Hops[at-1]
-		back = &Leg{h.Tunnel, h.Label, h.ToPort, p.Stops[at-1], h.FromPort, h.ToCapacity, p.Bandwidth}
+		back = &Leg{h.Tunnel, h.Underlay, h.Label, h.ToPort, p.Stops[at-1], h.FromPort, h.ToCapacity, p.Bandwidth}
 	}
 	if at < len(p.Hops) {
 		h := p.Hops[at]
-		on = &Leg{h.Tunnel, h.Label, h.FromPort, p.Stops[at+1], h.ToPort, h.FromCapacity, p.Bandwidth}
+		on = &Leg{h.Tunnel, h.Underlay, h.Label, h.FromPort, p.Stops[at+1], h.ToPort, h.FromCapacity, p.Bandwidth}
 	}
 	return back, on
 }

@@ -121,6 +121,9 @@ func (f *follower) noteChanges(changes schema.Changes) {
 	f.position = changes.Position
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if changes.Fabric || changes.All {
+		f.recabled.fire()
+	}
 	for _, id := range changes.Hosts {
 		f.suspects[id] = true
 	}
@@ -204,6 +207,13 @@ func (f *follower) setUnread(ctx context.Context, source *schema.Network) {
 		takenOver = true
 	}
 	f.set(ctx, source, takenOver)
+}
+
+// FabricChanged returns a channel that is closed when the fabric next changes.
+func (h *Hub) FabricChanged() <-chan struct{} {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.recabled.next()
 }
 
 // Sync returns once the hub has read all that was committed before the call.

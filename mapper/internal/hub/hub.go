@@ -71,6 +71,7 @@ type Hub struct {
 	followed schema.Revision // the networks are loaded up to here
 	term     uint64          // and under the leases of this term
 	advanced signal          // when either does
+	recabled signal          // when the fabric changes
 
 	fences    [schema.Slots]uint64 // of the slots that it owns; zero for the others
 	claimed   []int64              // networks that hosts hold, and that have yet to be loaded

@@ -110,6 +110,15 @@ func (h *Hub) session(hostID int64) *Session {
 	return nil
 }
 
+// Connected reports whether a node has a session with any controller, or has just lost
+// its controller and is expected at another.
+func (h *Hub) Connected(nodeID int64) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	host := h.hosts[nodeID]
+	return host != nil && (host.session != nil || host.expected != nil)
+}
+
 // Close ends the session.
 func (s *Session) Close() { s.close(false) }
 
