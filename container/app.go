@@ -66,6 +66,8 @@ var (
 	ErrNoMeter  = errors.New("no such meter")
 	ErrLoop     = errors.New("groups would form a loop")
 	ErrInUse    = errors.New("another group refers to it")
+	// ErrUnsupported is for a pinned switch that runs on an OpenFlow switch.
+	ErrUnsupported = errors.New("the switch cannot express that")
 )
 
 // A PacketOut is a frame, and what a switch is to do with it.

@@ -1,6 +1,7 @@
 package run
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -172,7 +173,7 @@ func (d *draft) setMeter(s *switchDraft, m flow.Meter) error {
 // admit sets a rule, group or meter if what it names exists and there is room. A
 // switch whose quota was lowered may still replace and delete.
 func (d *draft) admit(s *switchDraft, k key, value any, size int) error {
-	if err := s.checkReferences(value); err != nil {
+	if err := cmp.Or(s.checkReferences(value), d.vet(s.ID, value)); err != nil {
 		return err
 	}
 	e := &entry{value: value, size: entryBytes + size}

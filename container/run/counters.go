@@ -148,6 +148,16 @@ type Counted[T any] struct {
 	container.PartStats
 }
 
+// Count reads the hosts' counters now, so that what one has counted outlasts its part
+// in the network.
+func (p *Program) Count(ctx context.Context) {
+	if p != nil {
+		p.counting.Lock()
+		defer p.counting.Unlock()
+		p.count(ctx, p.backend, 0)
+	}
+}
+
 // List asks the hosts for their counters. It also returns those that did not answer.
 func (p *Program) List(ctx context.Context) (listings map[container.SwitchID]Listing, silent []int64) {
 	if p == nil {

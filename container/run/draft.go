@@ -14,6 +14,7 @@ import (
 // check, it holds no lock, and an app that fails leaves no trace.
 type draft struct {
 	program  *Program
+	vet      func(container.SwitchID, any) error
 	switches map[container.SwitchID]*switchDraft
 	touched  map[container.SwitchID]*switchDraft // since the last commit
 	bytes    int                                 // of all entries, and of removals

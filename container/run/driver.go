@@ -3,6 +3,7 @@ package run
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/weftnet/weft/container"
@@ -19,6 +20,13 @@ type Backend interface {
 	Barrier(ctx context.Context) error
 	// Count reads the counters of a switch, or with zero of all.
 	Count(ctx context.Context, sw container.SwitchID) []Reading
+}
+
+// A Vetter is a backend of which some switches can do less than others.
+type Vetter interface {
+	// Vet says why a switch cannot express a *flow.Rule, *flow.Group, *flow.Meter or a
+	// packet-out's []flow.Action, in the topology that has the tag. It does not block.
+	Vet(tag any, sw container.SwitchID, value any) error
 }
 
 // A Driver runs one app on its caller's goroutine and by its caller's clock. A
@@ -59,7 +67,18 @@ type waker interface {
 // ended, nothing more reaches the backend.
 func NewDriver(ctx context.Context, app container.App, backend Backend, now func() time.Time, log func(line string)) *Driver {
 	program := &Program{backend: backend, switches: map[container.SwitchID]*committed{}}
-	return &Driver{ctx: ctx, app: app, backend: backend, now: now, log: log, lent: true, draft: draft{program: program}}
+	d := &Driver{ctx: ctx, app: app, backend: backend, now: now, log: log, lent: true, draft: draft{program: program}}
+	d.draft.vet = d.vet
+	return d
+}
+
+func (d *Driver) vet(sw container.SwitchID, value any) error {
+	if v, ok := d.backend.(Vetter); ok {
+		if err := v.Vet(d.tag, sw, value); err != nil {
+			return fmt.Errorf("%w: %w", container.ErrUnsupported, err)
+		}
+	}
+	return nil
 }
 
 // Program returns what the app has committed.

@@ -49,7 +49,10 @@ func (n network) PacketOut(out container.PacketOut) error {
 	if err != nil {
 		return err
 	}
-	if err := s.checkPacketOut(&out); err != nil {
+	if err = s.checkPacketOut(&out); err == nil {
+		err = d.vet(out.Switch, out.Actions)
+	}
+	if err != nil {
 		return fmt.Errorf("switch %q: packet-out: %w", s.Name, err)
 	}
 	msg := &hostproto.PacketOut{

@@ -77,6 +77,13 @@ func (p *pacer) PacketOut(out *hostproto.PacketOut) {
 	}
 }
 
+func (p *pacer) Vet(tag any, sw container.SwitchID, value any) error {
+	if v, ok := p.c.config.Backend.(Vetter); ok {
+		return v.Vet(tag, sw, value)
+	}
+	return nil
+}
+
 func (p *pacer) Barrier(ctx context.Context) error {
 	defer p.c.excuse()()
 	defer p.pay(1)

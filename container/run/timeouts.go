@@ -14,8 +14,10 @@ import (
 const (
 	maxTimers    = 1024
 	maxTimerName = 256
-	// pollEvery is how often hosts are asked whether rules are idle.
-	pollEvery = time.Second
+	// Hosts are asked whether a rule is idle pollsATimeout times in its timeout, but
+	// at most once in pollEvery.
+	pollEvery     = time.Second
+	pollsATimeout = 32
 	// expireEvery is the least time between two rounds of hard timeouts, since
 	// each asks the hosts for the rules' last counters.
 	expireEvery = 100 * time.Millisecond
@@ -100,7 +102,7 @@ func (l *life) restartClock(now time.Time) {
 // watch makes sure that a rule is looked at when it may have timed out.
 func (d *Driver) watch(r *flow.Rule, added, now time.Time) {
 	if r.IdleTimeout > 0 {
-		d.nextPoll.noLaterThan(now.Add(pollEvery))
+		d.nextPoll.noLaterThan(now.Add(max(pollEvery, r.IdleTimeout/pollsATimeout)))
 	}
 	if r.HardTimeout > 0 {
 		d.nextExpiry.noLaterThan(now.Add(max(r.HardTimeout-now.Sub(added), expireEvery)))

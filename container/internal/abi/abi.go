@@ -155,7 +155,7 @@ func reply(c *coder, v *Reply) {
 // place in this list.
 var sentinels = [...]error{
 	container.ErrQuota, container.ErrNoSwitch, container.ErrNoGroup,
-	container.ErrNoMeter, container.ErrLoop, container.ErrInUse,
+	container.ErrNoMeter, container.ErrLoop, container.ErrInUse, container.ErrUnsupported,
 }
 
 // A remoteError is an error that has crossed: its text, and the sentinels in it.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/weftnet/weft/container"
 	"github.com/weftnet/weft/container/run"
@@ -104,34 +106,60 @@ func (a *app) PacketOut(out *hostproto.PacketOut) {
 	}
 }
 
-// senderOf chooses a host for a packet-out: the one where the frame came in, so
-// that it keeps its place among its guest's; or else one that saves a tunnel.
-func (n *network) senderOf(out *hostproto.PacketOut) (chosen *replica) {
-	if n.portHosts == nil {
-		n.portHosts = map[container.PortID]int64{}
-		for i := range n.view.Endpoints {
-			e := &n.view.Endpoints[i]
-			n.portHosts[switchPort(e)] = e.HostID
+// senders are the hosts that run a network's distributed switches.
+type senders struct {
+	byPort map[container.PortID]int64
+	all    []int64 // in order of id
+}
+
+func findSenders(n *schema.Network) *senders {
+	s := &senders{byPort: map[container.PortID]int64{}}
+	for i := range n.Endpoints {
+		if e := &n.Endpoints[i]; e.Path == nil {
+			s.byPort[switchPort(e)] = e.HostID
 		}
 	}
-	fit := func(r *replica) bool { return r != nil && r.carries && r.host.session != nil && r.rejection == "" }
-	at := func(port uint32) *replica {
-		return n.replicas[n.portHosts[portID(out.Switch, port)]]
+	for _, l := range n.Links {
+		for i, end := range l.Ends {
+			if l.Path != nil && placeOf(n, end.SwitchID) == nil {
+				s.byPort[portID(end.SwitchID, end.Port)] = l.Path.Stops[i*len(l.Path.Hops)].ID // the anchor
+			}
+		}
 	}
-	if r := at(out.InPort); fit(r) {
-		return r
+	s.all = slices.Compact(slices.Sorted(maps.Values(s.byPort)))
+	return s
+}
+
+// senderOf chooses a node for a packet-out. For a distributed switch that is the host
+// where the frame came in, so that it keeps its place among its guest's; or else one
+// that saves a tunnel.
+func (n *network) senderOf(out *hostproto.PacketOut) *replica {
+	candidates := n.nodesOf(out.Switch)
+	if candidates == nil {
+		if n.senders == nil {
+			n.senders = findSenders(n.view)
+		}
+		candidates = []int64{n.senders.byPort[portID(out.Switch, out.InPort)]}
+		for _, action := range out.Actions {
+			if action.Kind == uint32(flow.ActionOutput) {
+				candidates = append(candidates, n.senders.byPort[portID(out.Switch, action.Port)])
+			}
+		}
+		if r := n.firstFit(candidates); r != nil {
+			return r
+		}
+		candidates = n.senders.all // always the same, to keep frames in order
 	}
-	for _, action := range out.Actions {
-		if r := at(action.Port); action.Kind == uint32(flow.ActionOutput) && fit(r) {
+	return n.firstFit(candidates)
+}
+
+func (n *network) firstFit(hosts []int64) *replica {
+	for _, id := range hosts {
+		if r := n.replicas[id]; r != nil && r.carries && r.host.session != nil && r.rejection == "" {
 			return r
 		}
 	}
-	for _, r := range n.replicas {
-		if fit(r) && (chosen == nil || r.host.id < chosen.host.id) { // always the same, to keep frames in order
-			chosen = r
-		}
-	}
-	return chosen
+	return nil
 }
 
 // Barrier's errors are for the app, so they name no host.

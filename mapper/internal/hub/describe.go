@@ -101,6 +101,10 @@ func (h *Hub) endpointState(stored *schema.Network, e *schema.Endpoint) (state a
 		return api.StateDisabled, ""
 	case e.HostID == 0:
 		return api.StateDown, "it has no host"
+	case broken(e.Path):
+		return api.StateDown, e.Path.Broken
+	case s == nil && e.Path != nil && e.Path.Stops[0].Kind == schema.SwitchNode:
+		return api.StateUnknown, fmt.Sprintf("OpenFlow switch %q %v", e.Host, errNotConnected)
 	case s == nil:
 		problem, _ = describeAbsence(stored, e.HostID, e.Host)
 		return api.StateUnknown, problem
@@ -110,10 +114,12 @@ func (h *Hub) endpointState(stored *schema.Network, e *schema.Endpoint) (state a
 		return api.StateFailed, r.describeRejection()
 	case r == nil || r.behind(mark{mapped: r.network.source.Revision}):
 		return api.StatePending, ""
-	case r.behind(mark{r.network.source.Revision, r.network.source.Revision}):
+	case r.behind(inFull(r.network.source.Revision)):
 		return api.StatePending, "its host has yet to get the app's rules: see `weft get networks`"
 	case s.portProblem(e) != "":
 		return api.StateDown, s.portProblem(e)
+	case pathProblem(e.Path) != "":
+		return api.StateDown, pathProblem(e.Path)
 	}
 	return api.StateReady, ""
 }

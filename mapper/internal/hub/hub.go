@@ -6,6 +6,7 @@
 //	follow.go   reads the change log, and the network's new version
 //	network.go  gives the topology to the app and, once that has answered or a
 //	            grace has passed, publishes mappings and rules as one version
+//	move.go     adds two more versions if a path or a pinned switch has moved
 //	replica.go  notes, for each host of the network, what it has yet to be sent
 //	session.go  sends that when the host can take it, and takes its answer
 //

@@ -62,7 +62,7 @@ func (n *network) nextToAsk(asked map[*Session]bool) (next *Session, absent bool
 		switch s := r.host.session; {
 		case !r.carries:
 		case s == nil:
-			absent = absent || tunnelIP(n.view, r.host.id).IsValid()
+			absent = absent || everConnected(n.view, r.host.id)
 		case !asked[s]:
 			return s, false
 		}

@@ -21,8 +21,9 @@ type network struct {
 	log   run.Log
 
 	mu        sync.RWMutex
-	grace     *time.Timer // set while source waits for the app
-	takenOver bool        // hosts may have rules from a former owner
+	grace     *time.Timer     // set while source waits for the app
+	life      context.Context // of the hub
+	takenOver bool            // hosts may have rules from a former owner
 
 	// These are written under both locks, and may be read under either.
 	source  *schema.Network // the newest that was read; never changed in place
@@ -32,13 +33,13 @@ type network struct {
 	version
 
 	// These are guarded by Hub.mu.
-	replicas     map[int64]*replica         // by host
-	loading      bool                       // it has yet to be read, or set has it in hand, so it must not be forgotten
-	whole        *delta                     // the version as a snapshot, for a while after a host has needed it
-	changed      signal                     // when the version or a replica does
-	recorded     schema.Progress            // what the store last heard
-	unsettledFor int                        // rounds of that
-	portHosts    map[container.PortID]int64 // of view; made for the first packet-out
+	replicas     map[int64]*replica // by host
+	loading      bool               // it has yet to be read, or set has it in hand, so it must not be forgotten
+	whole        *delta             // the version as a snapshot, for a while after a host has needed it
+	changed      signal             // when the version or a replica does
+	recorded     schema.Progress    // what the store last heard
+	unsettledFor int                // rounds of that
+	senders      *senders           // of view; made for the first packet-out
 }
 
 // A version is a network as hosts should have it.
@@ -48,12 +49,28 @@ type version struct {
 	author   string                    // of the program
 	answered schema.Revision           // the newest that the app has answered in full
 	dark     map[container.PortID]bool // the ports whose setting says no_carrier
+	move     *move                     // set until nodes have only the view's placement
 }
 
 // A mark says how new a version's mappings and rules are.
-type mark struct{ mapped, answered schema.Revision }
+type mark struct {
+	mapped, answered schema.Revision
+	leaving          schema.Revision // during a move, the oldest placement that it also has
+}
 
-func (v *version) mark() mark { return mark{v.view.Revision, v.answered} }
+func (v *version) mark() mark {
+	m := mark{mapped: v.view.Revision, answered: v.answered}
+	if v.move != nil {
+		m.leaving = v.move.since
+	}
+	return m
+}
+
+// oldest returns the revision before which the version has nothing.
+func (m mark) oldest() schema.Revision { return cmp.Or(m.leaving, m.mapped) }
+
+// inFull is the mark of a revision's mappings and the app's answer to them.
+func inFull(revision schema.Revision) mark { return mark{mapped: revision, answered: revision} }
 
 func fullName(n *schema.Network) string { return n.Tenant + "/" + n.Name }
 
@@ -92,7 +109,7 @@ func (h *Hub) set(ctx context.Context, source *schema.Network, takenOver bool) {
 	if n.dropped {
 		return
 	}
-	n.takenOver = n.takenOver || takenOver
+	n.life, n.takenOver = ctx, n.takenOver || takenOver
 	running, missing := h.ensureApp(ctx, n, source)
 
 	h.mu.Lock()
@@ -111,8 +128,9 @@ func (h *Hub) set(ctx context.Context, source *schema.Network, takenOver bool) {
 	switch {
 	case running != nil:
 		running.Update(topology(source, h.deadPorts(source)), source)
-		if n.view == nil && n.inherits(source) {
-			h.revise(n, source, nil, false) // hosts can be asked only about a version
+		// Hosts can be asked only about a version. And a repair waits for no app.
+		if n.view == nil && n.inherits(source) || hasMoved(n.view, source) {
+			h.revise(n, source, nil, false)
 		} else {
 			h.startGrace(n)
 		}
@@ -151,6 +169,12 @@ func (h *Hub) revise(n *network, view *schema.Network, c *run.Commit, carrier bo
 			h.startGrace(n) // the app is only one step behind
 		}
 	}
+	if view != n.view {
+		next.move = n.moveTo(view)
+	}
+	if next.move != nil && next.move != n.move {
+		go h.carryOut(n.life, n, next.move) // it begins by waiting for n.mu
+	}
 	if c != nil {
 		c.Publish()
 		if next.program, next.author = c.Program, n.app.author; !c.Partial {
@@ -176,7 +200,7 @@ func (h *Hub) revise(n *network, view *schema.Network, c *run.Commit, carrier bo
 // last one, or is nil if every host needs the whole.
 func (h *Hub) publish(n *network, v version, d *delta) {
 	if v.view != n.view {
-		n.portHosts = nil
+		n.senders = nil
 	}
 	first := n.view == nil && n.takenOver
 	n.version, n.whole = v, nil
@@ -188,7 +212,7 @@ func (h *Hub) publish(n *network, v version, d *delta) {
 	for _, r := range n.replicas {
 		holder, listed := findHolder(v.view, r.host.id)
 		carried := r.carries
-		r.listed, r.carries = listed, listed && !holder.Leaving
+		r.listed, r.carries = listed, listed && (!holder.Leaving || v.move.keeps(holder.ID))
 		r.offer(d, carried)
 		h.advance(r)
 	}
@@ -207,6 +231,12 @@ func findHolder(n *schema.Network, hostID int64) (schema.Holder, bool) {
 func hasSwitch(n *schema.Network, id int64) bool {
 	_, found := slices.BinarySearchFunc(n.Switches, id, func(s schema.Switch, id int64) int { return cmp.Compare(s.ID, id) })
 	return found
+}
+
+// everConnected reports whether a holder may be forwarding.
+func everConnected(n *schema.Network, hostID int64) bool {
+	holder, _ := findHolder(n, hostID)
+	return holder.TunnelIP.IsValid() || holder.DPID != 0
 }
 
 // tunnelIP returns where a host ends its tunnels, if that is known.

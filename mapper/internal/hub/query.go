@@ -43,6 +43,7 @@ type Answer struct {
 type question struct {
 	*hostproto.Query
 	host        int64
+	among       map[int64]bool // if set, no others are asked
 	patience    time.Duration
 	skipOverdue bool
 }
@@ -68,8 +69,8 @@ func (h *Hub) ask(ctx context.Context, n *network, q question) (answers []Answer
 	n.mu.RLock() // a commit that shows in the program is then in the lanes
 	h.mu.Lock()
 	for _, r := range n.replicas {
-		if n.view != nil && r.carries && (q.host == 0 || q.host == r.host.id) {
-			answers = append(answers, Answer{HostID: r.host.id, Host: r.host.name, unused: !tunnelIP(n.view, r.host.id).IsValid()})
+		if n.view != nil && r.carries && (q.host == 0 || q.host == r.host.id) && (q.among == nil || q.among[r.host.id]) {
+			answers = append(answers, Answer{HostID: r.host.id, Host: r.host.name, unused: !everConnected(n.view, r.host.id)})
 			queries = append(queries, h.startQuery(r, q))
 		}
 	}

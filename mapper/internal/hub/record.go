@@ -105,7 +105,7 @@ func (h *Hub) recordProgress(ctx context.Context) error {
 func (n *network) enforced() bool {
 	revision := n.source.Revision
 	for _, r := range n.replicas {
-		if r.host.session == nil || r.behind(mark{revision, revision}) {
+		if r.host.session == nil || r.behind(inFull(revision)) {
 			return false
 		}
 	}
@@ -117,7 +117,7 @@ func (n *network) waiting() string {
 	var absent []string
 	for _, r := range n.replicas {
 		if r.host.session == nil {
-			absent = append(absent, fmt.Sprintf("host %q %v", r.host.name, errNotConnected))
+			absent = append(absent, fmt.Sprintf("%s %v", r.describeHost(), errNotConnected))
 		}
 	}
 	slices.Sort(absent)

@@ -160,9 +160,9 @@ func (h *Hub) advance(r *replica) {
 // settle notes that the host holds nothing of the network from before m.
 func (h *Hub) settle(r *replica, m mark) {
 	r.settled = m
-	if r.listed && m.mapped > r.recorded && (!r.carries || r.network.view.FreedLabels > 0) {
-		r.recorded = m.mapped
-		h.queueAck(schema.Ack{NetworkID: r.network.id, HostID: r.host.id, Revision: m.mapped, Fence: r.network.fence})
+	if r.listed && m.oldest() > r.recorded && (!r.carries || r.network.view.FreedLabels > 0) {
+		r.recorded = m.oldest()
+		h.queueAck(schema.Ack{NetworkID: r.network.id, HostID: r.host.id, Revision: r.recorded, Fence: r.network.fence})
 	}
 }
 
@@ -173,7 +173,7 @@ func (r *replica) startUpdate(version uint64, d *delta) *hostproto.Update {
 	case d != nil:
 		u.Kind, u.Base, m = hostproto.Update_KIND_DELTA, r.version, d.mark
 	case r.carries:
-		u.Kind, r.held = hostproto.Update_KIND_SNAPSHOT, true
+		u.Kind, u.Node, r.held = hostproto.Update_KIND_SNAPSHOT, r.host.id, true
 	default:
 		u.Kind = hostproto.Update_KIND_DELETE
 	}

@@ -38,8 +38,8 @@ func topology(source *schema.Network, dead map[container.PortID]bool) container.
 	for _, l := range source.Links {
 		a, b := portID(l.Ends[0].SwitchID, l.Ends[0].Port), portID(l.Ends[1].SwitchID, l.Ends[1].Port)
 		t.Ports = append(t.Ports,
-			container.Port{Switch: a.Switch, Number: a.Number, Up: l.Enabled, Peer: b},
-			container.Port{Switch: b.Switch, Number: b.Number, Up: l.Enabled, Peer: a})
+			container.Port{Switch: a.Switch, Number: a.Number, Up: l.Enabled && !dead[a], Peer: b},
+			container.Port{Switch: b.Switch, Number: b.Number, Up: l.Enabled && !dead[b], Peer: a})
 	}
 	slices.SortFunc(t.Ports, func(a, b container.Port) int {
 		return cmp.Or(cmp.Compare(a.Switch, b.Switch), cmp.Compare(a.Number, b.Number))
@@ -48,15 +48,20 @@ func topology(source *schema.Network, dead map[container.PortID]bool) container.
 }
 
 // deadPorts returns the ports whose endpoint is known to have no working
-// interface. A host's last report stands while it is not connected.
+// interface, or whose path is broken. A host's last report stands while it is not connected.
 func (h *Hub) deadPorts(n *schema.Network) map[container.PortID]bool {
 	dead := map[container.PortID]bool{}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for i := range n.Endpoints {
 		e := &n.Endpoints[i]
-		if host := h.hosts[e.HostID]; e.HostID == 0 || host != nil && host.problems[e.PortID] != "" {
+		if host := h.hosts[e.HostID]; e.HostID == 0 || broken(e.Path) || host != nil && host.problems[e.PortID] != "" {
 			dead[switchPort(e)] = true
+		}
+	}
+	for _, l := range n.Links {
+		if a, b := l.Ends[0], l.Ends[1]; broken(l.Path) {
+			dead[portID(a.SwitchID, a.Port)], dead[portID(b.SwitchID, b.Port)] = true, true
 		}
 	}
 	return dead

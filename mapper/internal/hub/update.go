@@ -30,7 +30,8 @@ type delta struct {
 // A portChange is a port that is new or different.
 type portChange struct {
 	endpoint *schema.Endpoint // in a delta a copy, so that it does not keep its version alive
-	remote   []byte           // what other hosts get, encoded; nil if they cannot tell the difference
+	paths    []*hostproto.Path
+	remote   []byte // what other hosts get, encoded; nil if they cannot tell the difference
 }
 
 func (p *portChange) concerns(hostID int64) bool {
@@ -56,8 +57,8 @@ func text(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 // unless it is nil.
 func newDelta(from, to *version, c *run.Commit) *delta {
 	d, shared := &delta{mark: to.mark()}, &hostproto.Update{}
-	if from.view != to.view {
-		d.compareMappings(from.view, to.view, shared)
+	if from.view != to.view || from.move != to.move {
+		d.compareMappings(from, to, shared)
 		for _, s := range shared.Switches {
 			if !hasSwitch(from.view, s.Id) {
 				to.program.Encode(container.SwitchID(s.Id), shared)
@@ -99,32 +100,33 @@ func (v *version) addCarriers(u *hostproto.Update, wasDark map[container.PortID]
 	}
 }
 
-func (d *delta) compareMappings(from, to *schema.Network, shared *hostproto.Update) {
-	pair(from.Links, to.Links, func(l *schema.Link) int64 { return l.ID }, func(old, now *schema.Link) {
+func (d *delta) compareMappings(from, to *version, shared *hostproto.Update) {
+	pair(from.view.Links, to.view.Links, func(l *schema.Link) int64 { return l.ID }, func(old, now *schema.Link) {
 		if now == nil {
 			shared.RemovedLinks = append(shared.RemovedLinks, old.ID)
-		} else if old == nil || *old != *now && !proto.Equal(linkMessage(old), linkMessage(now)) {
-			shared.Links = append(shared.Links, linkMessage(now))
+		} else if old == nil || (*old != *now || now.Path != nil) && !proto.Equal(from.linkMessage(old), to.linkMessage(now)) {
+			shared.Links = append(shared.Links, to.linkMessage(now))
 		}
 	})
-	pair(from.Switches, to.Switches, func(s *schema.Switch) int64 { return s.ID }, func(old, now *schema.Switch) {
+	pair(from.view.Switches, to.view.Switches, func(s *schema.Switch) int64 { return s.ID }, func(old, now *schema.Switch) {
 		if now == nil {
 			shared.RemovedSwitches = append(shared.RemovedSwitches, old.ID)
-		} else if old == nil || old.Name != now.Name || old.Label != now.Label {
-			shared.Switches = append(shared.Switches, switchMessage(now))
+		} else if old == nil || old.Name != now.Name || old.Label != now.Label || !slices.Equal(from.nodesOf(old.ID), to.nodesOf(now.ID)) {
+			shared.Switches = append(shared.Switches, to.switchMessage(now))
 		}
 	})
 	var remote remotePorts
-	pair(from.Endpoints, to.Endpoints, func(e *schema.Endpoint) int64 { return e.PortID }, func(old, now *schema.Endpoint) {
+	pair(from.view.Endpoints, to.view.Endpoints, func(e *schema.Endpoint) int64 { return e.PortID }, func(old, now *schema.Endpoint) {
 		if now == nil {
 			shared.RemovedPorts = append(shared.RemovedPorts, old.PortID)
 			return
 		}
-		ip := tunnelIP(to, now.HostID)
-		if old == nil || !sameMapping(old, now) || tunnelIP(from, old.HostID) != ip {
-			d.ports = append(d.ports, portChange{new(*now), remote.encode(now, ip)})
+		ip, paths := tunnelIP(to.view, now.HostID), to.portPaths(now)
+		if old == nil || !sameMapping(old, now) || tunnelIP(from.view, old.HostID) != ip ||
+			!slices.EqualFunc(from.portPaths(old), paths, func(a, b *hostproto.Path) bool { return proto.Equal(a, b) }) {
+			d.ports = append(d.ports, portChange{new(*now), paths, remote.encode(now, paths, ip)})
 		} else if !sameAttachment(old, now) {
-			d.ports = append(d.ports, portChange{endpoint: new(*now)})
+			d.ports = append(d.ports, portChange{endpoint: new(*now), paths: paths})
 		}
 	})
 }
@@ -170,7 +172,7 @@ func (d *delta) appendUpdate(frames []byte, u *hostproto.Update, hostID int64) [
 	}()
 	for i := range d.ports {
 		if p := &d.ports[i]; p.endpoint.HostID == hostID {
-			u.Ports = append(u.Ports, localPort(p.endpoint, layers))
+			u.Ports = append(u.Ports, localPort(p.endpoint, p.paths, layers))
 		} else {
 			size += len(p.remote)
 		}
@@ -190,32 +192,37 @@ func newSnapshot(v *version) *delta {
 	u := &hostproto.Update{Name: text(fullName(v.view)), App: v.author, KeepRules: v.program == nil}
 	rules := make([]byte, 0, 200*len(v.view.Endpoints)) // about what the default app needs
 	for i := range v.view.Switches {
-		u.Switches = append(u.Switches, switchMessage(&v.view.Switches[i]))
+		u.Switches = append(u.Switches, v.switchMessage(&v.view.Switches[i]))
 		rules = v.program.AppendRules(rules, container.SwitchID(v.view.Switches[i].ID), u)
 	}
 	v.addCarriers(u, nil)
 	for i := range v.view.Links {
-		u.Links = append(u.Links, linkMessage(&v.view.Links[i]))
+		u.Links = append(u.Links, v.linkMessage(&v.view.Links[i]))
 	}
 	d := &delta{shared: appendEncoded(rules, u), ports: make([]portChange, len(v.view.Endpoints))}
 	var remote remotePorts
 	for i := range v.view.Endpoints {
 		e := &v.view.Endpoints[i]
-		d.ports[i] = portChange{e, remote.encode(e, tunnelIP(v.view, e.HostID))}
+		paths := v.portPaths(e)
+		d.ports[i] = portChange{e, paths, remote.encode(e, paths, tunnelIP(v.view, e.HostID))}
 	}
 	return d
 }
 
-func switchMessage(s *schema.Switch) *hostproto.Switch {
-	return &hostproto.Switch{Id: s.ID, Name: text(s.Name), FloodLabel: uint32(s.Label)}
+func (v *version) switchMessage(s *schema.Switch) *hostproto.Switch {
+	return &hostproto.Switch{Id: s.ID, Name: text(s.Name), FloodLabel: uint32(s.Label), Nodes: v.nodesOf(s.ID)}
 }
 
-func linkMessage(l *schema.Link) *hostproto.Link {
+func (v *version) linkMessage(l *schema.Link) *hostproto.Link {
 	a, b := l.Ends[0], l.Ends[1]
-	return &hostproto.Link{Id: l.ID, ASwitch: a.SwitchID, ANumber: a.Port, BSwitch: b.SwitchID, BNumber: b.Port, Down: !l.Enabled}
+	return &hostproto.Link{
+		Id: l.ID, ASwitch: a.SwitchID, ANumber: a.Port, BSwitch: b.SwitchID, BNumber: b.Port, Down: !l.Enabled,
+		Paths: v.linkPaths(l), Label: uint32(l.Label),
+	}
 }
 
-func fillPort(p *hostproto.Port, e *schema.Endpoint) *hostproto.Port {
+func fillPort(p *hostproto.Port, e *schema.Endpoint, paths []*hostproto.Path) *hostproto.Port {
+	p.Paths = paths
 	p.Id, p.Endpoint, p.Switch, p.Number, p.Label, p.Down = e.PortID, text(e.PortName()), e.SwitchID, e.Port, uint32(e.Label), !e.Enabled
 	return p
 }
@@ -224,11 +231,11 @@ func fillPort(p *hostproto.Port, e *schema.Endpoint) *hostproto.Port {
 type remotePorts struct{ *hostproto.Update }
 
 // encode returns an update that has only that port.
-func (r *remotePorts) encode(e *schema.Endpoint, tunnelIP netip.Addr) []byte {
+func (r *remotePorts) encode(e *schema.Endpoint, paths []*hostproto.Path, tunnelIP netip.Addr) []byte {
 	if r.Update == nil {
 		r.Update = &hostproto.Update{Ports: []*hostproto.Port{{}}}
 	}
-	p := fillPort(r.Ports[0], e)
+	p := fillPort(r.Ports[0], e, paths)
 	if p.TunnelIp = ""; tunnelIP.IsValid() {
 		p.TunnelIp = tunnelIP.String()
 	}
@@ -237,8 +244,8 @@ func (r *remotePorts) encode(e *schema.Endpoint, tunnelIP netip.Addr) []byte {
 
 // localPort describes a port to its own host, which alone gets its layers. Those
 // are added to a buffer, which the message then points into.
-func localPort(e *schema.Endpoint, layers *[]byte) *hostproto.Port {
-	p := fillPort(&hostproto.Port{}, e)
+func localPort(e *schema.Endpoint, paths []*hostproto.Path, layers *[]byte) *hostproto.Port {
+	p := fillPort(&hostproto.Port{}, e, paths)
 	p.Attachment = &hostproto.Attachment{Interface: text(e.Interface), Mac: e.MAC[:]}
 	if e.PortSecurity {
 		start := len(*layers)

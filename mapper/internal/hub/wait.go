@@ -80,7 +80,7 @@ func displayName(n *schema.Network) string {
 
 // behind reports whether the host is connected, or expected to be, and has yet to enforce m.
 func (r *replica) behind(m mark) bool {
-	return (r.host.session != nil || r.host.expected != nil) && (r.settled.mapped < m.mapped || r.settled.answered < m.answered)
+	return (r.host.session != nil || r.host.expected != nil) && (r.settled.oldest() < m.mapped || r.settled.answered < m.answered)
 }
 
 func (r *replica) refused(m mark) bool {
@@ -93,7 +93,7 @@ func (n *network) goal(revision schema.Revision) (m mark, published bool, proble
 	if status := n.appStatus(); n.answered < revision && status.Failing {
 		return mark{mapped: revision}, n.view != nil && n.view.Revision >= revision, status.Problem
 	}
-	return mark{revision, revision}, n.view != nil && n.answered >= revision, ""
+	return inFull(revision), n.view != nil && n.answered >= revision, ""
 }
 
 // converging reports whether the network is on its way to revision.
@@ -128,7 +128,19 @@ func (n *network) failures(revision schema.Revision) (all []string) {
 }
 
 func (r *replica) describeRejection() string {
-	return fmt.Sprintf("host %q rejected the update: %s", r.host.name, r.rejection)
+	return fmt.Sprintf("%s rejected the update: %s", r.describeHost(), r.rejection)
+}
+
+func (r *replica) describeHost() string {
+	return describeHost(r.network.source, r.host.id, r.host.name)
+}
+
+// describeHost names one of a network's holders.
+func describeHost(n *schema.Network, id int64, name string) string {
+	if holder, _ := findHolder(n, id); holder.DPID != 0 {
+		return fmt.Sprintf("OpenFlow switch %q", name)
+	}
+	return fmt.Sprintf("host %q", name)
 }
 
 // pending says what the network waits for on its way to revision.
@@ -137,10 +149,16 @@ func (n *network) pending(revision schema.Revision) (all []string) {
 	if !published {
 		return []string{cmp.Or(problem, "the app has not answered yet")}
 	}
+	if n.move != nil && !n.move.building {
+		return []string{"it has moved, and its old paths are being cleared"}
+	}
 	for _, r := range n.replicas {
-		if r.behind(m) && !r.refused(m) {
-			all = append(all, fmt.Sprintf("host %q has not acknowledged yet", r.host.name))
+		if r.behind(m) && !r.refused(m) && (n.move == nil || len(r.sent) > 0 || r.stale) {
+			all = append(all, fmt.Sprintf("%s has not acknowledged yet", r.describeHost()))
 		}
+	}
+	if n.move != nil && all == nil {
+		return []string{"its new paths are being built"}
 	}
 	slices.Sort(all)
 	return all
@@ -155,6 +173,20 @@ func (h *Hub) warnings(n *network) []string {
 			absent[r.host.name] = r.host.id
 		}
 	}
+	switches := map[int64]bool{}
+	visit := func(stops ...schema.Stop) {
+		for _, s := range stops {
+			if switches[s.ID] = s.Kind == schema.SwitchNode; h.session(s.ID) == nil {
+				absent[s.Name] = s.ID
+			}
+		}
+	}
+	for _, s := range n.source.Switches {
+		if s.Node != nil {
+			visit(*s.Node)
+		}
+	}
+	eachPath(n.source, func(p *schema.Path, _ func(*schema.Network) *schema.Path) { visit(p.Stops...) })
 	for i := range n.source.Endpoints {
 		e := &n.source.Endpoints[i]
 		if s := h.session(e.HostID); s == nil && e.HostID != 0 {
@@ -163,13 +195,15 @@ func (h *Hub) warnings(n *network) []string {
 			ports = append(ports, fmt.Sprintf("endpoint %q on host %q: %s", e.PortName(), e.Host, problem))
 		}
 	}
-	var all []string
+	all := pathProblems(n.source)
 	if status := n.appStatus(); status.Problem != "" && (!status.Failing || n.answered >= n.source.Revision) {
 		all = append(all, status.Problem) // else it is a failure
 	}
 	for _, name := range slices.Sorted(maps.Keys(absent)) {
 		message, enrolled := describeAbsence(n.source, absent[name], name)
-		if !enrolled && len(all) < maxHints {
+		if !enrolled && switches[absent[name]] {
+			message = fmt.Sprintf("OpenFlow switch %q has never connected: check its dpid, and the controller's --openflow", name)
+		} else if !enrolled && len(all) < maxHints {
 			message += h.hint(name)
 		}
 		all = append(all, message)
@@ -177,10 +211,37 @@ func (h *Hub) warnings(n *network) []string {
 	return append(all, ports...)
 }
 
+// pathProblems says which links pass nothing, because of the fabric.
+func pathProblems(n *schema.Network) (all []string) {
+	for _, l := range n.Links {
+		if problem := pathProblem(l.Path); problem != "" {
+			all = append(all, fmt.Sprintf("link [%v, %v]: %s", l.Ends[0], l.Ends[1], problem))
+		}
+	}
+	for i := range n.Endpoints {
+		if problem := pathProblem(n.Endpoints[i].Path); problem != "" {
+			all = append(all, fmt.Sprintf("endpoint %q: %s", n.Endpoints[i].PortName(), problem))
+		}
+	}
+	return all
+}
+
+func pathProblem(p *schema.Path) string {
+	if p == nil {
+		return ""
+	}
+	for i, h := range p.Hops {
+		if p.Broken == "" && !h.Tunnel && (h.Ports[0] == "" || h.Ports[1] == "") {
+			return fmt.Sprintf("LLDP has not found the link between %s and %s: check the cable, or declare its ports", p.Stops[i].Name, p.Stops[i+1].Name)
+		}
+	}
+	return p.Broken
+}
+
 // describeAbsence says why one of a network's hosts has no session.
 func describeAbsence(n *schema.Network, hostID int64, name string) (message string, enrolled bool) {
 	if _, enrolled := findHolder(n, hostID); enrolled {
-		return fmt.Sprintf("host %q %v", name, errNotConnected), true
+		return fmt.Sprintf("%s %v", describeHost(n, hostID, name), errNotConnected), true
 	}
 	return fmt.Sprintf("no host %q has enrolled", name), false
 }
