@@ -4,9 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -111,15 +108,15 @@ func openVSwitch(ctx context.Context, w *wire) error {
 	}
 	return w.bothEnds(func(g *lab.Guest, far *lab.Host) error {
 		h := g.Host
-		vsctl, err := startOpenVSwitch(ctx, w.Lab, h)
+		ovs, err := w.StartOpenVSwitch(ctx, h.Machine)
 		if err != nil {
 			return err
 		}
-		err = vsctl(fmt.Sprintf(`
+		_, err = ovs.Run(ctx, "ovs-vsctl", strings.Fields(fmt.Sprintf(`
 			-- add-br outer -- set bridge outer datapath_type=netdev -- add-port outer %s
 			-- add-br inner -- set bridge inner datapath_type=netdev -- add-port inner %s
 			-- add-port inner tunnel -- set interface tunnel type=vxlan options:key=%d options:remote_ip=%s`,
-			lab.Uplink, g.Interface, vni, far.IP))
+			lab.Uplink, g.Interface, vni, far.IP))...)
 		if err != nil {
 			return err
 		}
@@ -129,34 +126,4 @@ func openVSwitch(ctx context.Context, w *wire) error {
 			g.DisableOffloads(lab.NIC),
 		)
 	})
-}
-
-// startOpenVSwitch starts both daemons on a host, with all their files in the
-// lab's folder, and returns a function that runs ovs-vsctl against them.
-func startOpenVSwitch(ctx context.Context, l *lab.Lab, h *lab.Host) (vsctl func(args string) error, err error) {
-	dir := filepath.Join(l.Dir, "ovs-"+h.Name)
-	if err := os.Mkdir(dir, 0o700); err != nil {
-		return nil, err
-	}
-	command := func(name string, args ...string) *exec.Cmd {
-		cmd := exec.Command(name, args...)
-		cmd.Env = append(os.Environ(), "OVS_RUNDIR="+dir, "OVS_DBDIR="+dir, "OVS_LOGDIR="+dir, "OVS_SYSCONFDIR="+dir)
-		return cmd
-	}
-	vsctl = func(args string) error {
-		_, err := h.Run(ctx, command("ovs-vsctl", strings.Fields("--timeout=30 "+args)...))
-		return err
-	}
-	if _, err := h.Run(ctx, command("ovsdb-tool", "create")); err != nil {
-		return nil, err
-	}
-	database, err := l.Start(h.Namespace, "ovsdb-server", command("ovsdb-server", "--remote=punix:db.sock"))
-	if err != nil {
-		return nil, err
-	}
-	if err := database.Await(ctx, func() error { return vsctl("--no-wait init") }); err != nil {
-		return nil, err
-	}
-	_, err = l.Start(h.Namespace, "ovs-vswitchd", command("ovs-vswitchd"))
-	return vsctl, err
 }

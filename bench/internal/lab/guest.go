@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"strings"
 
 	"github.com/vishvananda/netlink"
 )
@@ -75,6 +74,7 @@ func (g *Guest) Plug() error {
 		g.bringUp,
 		func() error { return g.Host.awaitCarrier(g.Interface) },
 		func() error { return g.awaitCarrier(NIC) },
+		func() error { return g.Host.connect(g.Interface, g.Namespace, NIC) },
 	)
 }
 
@@ -120,15 +120,19 @@ func (g *Guest) Learn(other *Guest) error {
 
 // Spec returns the document of a network whose one switch joins the guests.
 func Spec(tenant, network string, guests ...*Guest) string {
-	var doc strings.Builder
-	fmt.Fprintf(&doc, "tenant: %s\nnetwork: %s\nswitches:\n  - {name: lan, subnets: [%s, %q]}\nendpoints:\n", tenant, network, subnet4, subnet6)
+	doc := fmt.Sprintf("tenant: %s\nnetwork: %s\nswitches:\n  - {name: lan, subnets: [%s, %q]}\nendpoints:\n", tenant, network, subnet4, subnet6)
 	for _, g := range guests {
-		fmt.Fprintf(&doc, "  - {name: %s, switch: lan, host: %s, interface: %s, mac: %q, ips: [%s, %q]",
-			g.Name, g.Host.Name, g.Interface, g.MAC, g.IPv4, g.IPv6)
-		if g.Trusted {
-			doc.WriteString(", port_security: false")
-		}
-		doc.WriteString("}\n")
+		doc += fmt.Sprintf("  - {%s}\n", g.Endpoint("lan"))
 	}
-	return doc.String()
+	return doc
+}
+
+// Endpoint returns the keys that declare the guest as an endpoint of a switch.
+func (g *Guest) Endpoint(virtualSwitch string) string {
+	keys := fmt.Sprintf("name: %s, switch: %s, host: %q, interface: %s, mac: %q, ips: [%s, %q]",
+		g.Name, virtualSwitch, g.Host.Name, g.Interface, g.MAC, g.IPv4, g.IPv6)
+	if g.Trusted {
+		keys += ", port_security: false"
+	}
+	return keys
 }

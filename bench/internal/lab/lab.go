@@ -9,6 +9,9 @@
 //	      |u0           |u0          192.0.2.200+N
 //	 [   c1    ]     [  db  ]        other machines, if a test adds them
 //
+// A lab can also have a fabric: Open vSwitch bridges, each on such a machine, and
+// wires between any two switches or hosts.
+//
 // Nothing in a lab has a name outside it. Its namespaces are held only by
 // descriptors, and its processes are killed by the kernel when their parent
 // dies. So labs cannot collide, the machine's own namespace is never touched,
@@ -31,6 +34,10 @@ const (
 	TunnelPort = 4789
 	// ControllerPort is the TCP port of every controller.
 	ControllerPort = 7443
+	// OpenFlowPort is where controllers listen for switches.
+	OpenFlowPort = 6653
+	// MaxHosts is how many hosts the underlay has addresses for.
+	MaxHosts = 200
 
 	underlayBridge = "br0"
 )
@@ -59,7 +66,15 @@ type Lab struct {
 	// Controllers, if there are any, take its place.
 	Controllers []*Controller
 
-	machines     int // that AddMachine has made
+	// ControllerFlags are added to the command line by StartController.
+	ControllerFlags []string
+
+	// Switches and Wires are the fabric.
+	Switches []*Switch
+	Wires    []*Wire
+
+	duct         *Namespace // holds the middle of every wire
+	machines     int        // that AddMachine has made
 	binary       string
 	controllerIP netip.Addr
 
@@ -74,14 +89,22 @@ type Host struct {
 	// Agent is the agent that was started last.
 	Agent *Process
 
-	lab   *Lab
-	ports int
+	// NoUnderlay keeps the host's paths to its wires, in the lab's Fabric.
+	NoUnderlay bool
+
+	lab           *Lab
+	state         string  // its agent's folder, whatever it is renamed to
+	bridge        *Switch // if it is one
+	ports, trunks int
 }
 
 // New builds the hosts and the underlay. It starts no process.
 func New(config Config) (*Lab, error) {
 	if config.Direct && config.Hosts != 2 {
 		return nil, fmt.Errorf("a direct underlay joins 2 hosts, not %d", config.Hosts)
+	}
+	if config.Hosts > MaxHosts {
+		return nil, fmt.Errorf("a lab has at most %d hosts, not %d", MaxHosts, config.Hosts)
 	}
 	dir, err := os.MkdirTemp("", "weft-lab-")
 	if err != nil {
@@ -100,7 +123,8 @@ func (l *Lab) build(config Config) error {
 		if err != nil {
 			return err
 		}
-		l.Hosts = append(l.Hosts, &Host{Machine: &Machine{ns, fmt.Sprint("h", n), underlayIP(n)}, lab: l})
+		name := fmt.Sprint("h", n)
+		l.Hosts = append(l.Hosts, &Host{Machine: &Machine{ns, name, underlayIP(n)}, lab: l, state: name})
 	}
 	wire := l.wireBridge
 	if config.Direct {

@@ -10,6 +10,8 @@ import (
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/weftnet/weft/schema"
 )
 
 // configure calls f with the interface of that name.
@@ -27,6 +29,24 @@ func (ns *Namespace) configure(name string, f func(netlink.Link) error) error {
 // SetUp brings an interface up.
 func (ns *Namespace) SetUp(name string) error {
 	return ns.configure(name, ns.Netlink.LinkSetUp)
+}
+
+// SetDown takes an interface down.
+func (ns *Namespace) SetDown(name string) error {
+	return ns.configure(name, ns.Netlink.LinkSetDown)
+}
+
+// Limit makes an interface send no faster than a cable of that speed, from a queue
+// of 20 ms that drops what does not fit.
+func (ns *Namespace) Limit(name string, speed schema.Bandwidth) error {
+	rate := uint64(speed / 8)
+	burst := max(uint32(rate/200), 3200) // a busy machine's timers are late
+	return ns.configure(name, func(link netlink.Link) error {
+		return ns.Netlink.QdiscReplace(&netlink.Tbf{
+			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
+			Rate:       rate, Buffer: netlink.Xmittime(rate, burst), Limit: burst + uint32(rate/50),
+		})
+	})
 }
 
 // SetMTU sets an interface's MTU.

@@ -48,8 +48,14 @@ func (l *Lab) StartWeft(ctx context.Context, offload Offload) error {
 	if err := l.StartController(ctx); err != nil {
 		return err
 	}
-	for _, h := range l.Hosts {
-		if err := h.StartAgent(ctx, offload); err != nil {
+	const together = 4
+	for hosts := range slices.Chunk(l.Hosts, together) {
+		for _, h := range hosts {
+			if err := h.launchAgent(offload); err != nil {
+				return err
+			}
+		}
+		if err := l.awaitAgents(ctx, hosts...); err != nil {
 			return err
 		}
 	}
@@ -59,7 +65,8 @@ func (l *Lab) StartWeft(ctx context.Context, offload Offload) error {
 // StartController starts the controller on the state of any before it, and
 // returns once it answers.
 func (l *Lab) StartController(ctx context.Context) (err error) {
-	cmd := exec.Command(l.binary, "controller", "--state", l.ControllerFile(""), "--listen", l.ControllerAddr())
+	args := []string{"controller", "--state", l.ControllerFile(""), "--listen", l.ControllerAddr()}
+	cmd := exec.Command(l.binary, append(args, l.ControllerFlags...)...)
 	if l.Controller, err = l.Start(l.Underlay, "controller", cmd); err != nil {
 		return err
 	}
@@ -86,18 +93,37 @@ func (h *Host) AgentArgs(name, state string, offload Offload) []string {
 
 // StartAgent starts the host's agent on the state of any before it, and returns
 // once the controller has heard from it. A wrapper is a command that runs the agent.
-func (h *Host) StartAgent(ctx context.Context, offload Offload, wrapper ...string) (err error) {
-	args := slices.Concat(wrapper, h.AgentArgs(h.Name, h.Name, offload))
-	if h.Agent, err = h.lab.Start(h.Namespace, "agent on "+h.Name, exec.Command(args[0], args[1:]...)); err != nil {
+func (h *Host) StartAgent(ctx context.Context, offload Offload, wrapper ...string) error {
+	if err := h.launchAgent(offload, wrapper...); err != nil {
 		return err
 	}
-	return h.Agent.Await(ctx, func() error {
-		status, err := h.Status(ctx)
-		if err == nil && (!status.Connected || status.Datapath == "") {
-			err = fmt.Errorf("host %s has not reported", h.Name)
+	return h.lab.awaitAgents(ctx, h)
+}
+
+func (h *Host) launchAgent(offload Offload, wrapper ...string) (err error) {
+	args := slices.Concat(wrapper, h.AgentArgs(h.Name, h.state, offload))
+	h.Agent, err = h.lab.Start(h.Namespace, "agent on "+h.Name, exec.Command(args[0], args[1:]...))
+	return err
+}
+
+func (l *Lab) awaitAgents(ctx context.Context, hosts ...*Host) error {
+	var all []HostStatus
+	for _, h := range hosts {
+		reported := func(s HostStatus) bool { return s.Name == h.Name && s.Connected && s.Datapath != "" }
+		if slices.ContainsFunc(all, reported) {
+			continue
 		}
-		return err
-	})
+		err := h.Agent.Await(ctx, func() (err error) {
+			if all, err = Get[HostStatus](ctx, l, "hosts"); err == nil && !slices.ContainsFunc(all, reported) {
+				err = fmt.Errorf("host %s has not reported", h.Name)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Weft runs a client command as the administrator, in the lab's folder.
