@@ -10,9 +10,18 @@ import (
 // A Result says what an apply or a delete did, or what a dry run would do.
 type Result struct {
 	Revision Revision      // of the database afterwards
-	Networks []NetworkDiff // in the order of the documents
+	Fabric   *FabricDiff   // nil unless a document describes the fabric
+	Networks []NetworkDiff // in the order of the network documents
 	// Warnings name the hosts and plugins that the documents need and that are not there.
 	Warnings []string
+}
+
+// A FabricDiff is the difference made to the fabric.
+type FabricDiff struct {
+	Action Action // Changed or Unchanged
+	// Lines has one line for each node or link that is added (+), changed (~) or
+	// removed (-), and one for each other network that moves as a result.
+	Lines []string
 }
 
 // A NetworkDiff is the difference made to one network.
@@ -21,7 +30,7 @@ type NetworkDiff struct {
 	Tenant, Name string
 	Action       Action
 	// Lines has one line for each switch, link or endpoint's port that is added
-	// (+), changed (~) or removed (-).
+	// (+), changed (~) or removed (-). Placements and paths are among their values.
 	Lines []string
 }
 
@@ -39,6 +48,12 @@ const (
 // String returns the difference as text for a person.
 func (r Result) String() string {
 	var b strings.Builder
+	if r.Fabric != nil {
+		fmt.Fprintf(&b, "fabric %s\n", r.Fabric.Action)
+		for _, line := range r.Fabric.Lines {
+			fmt.Fprintf(&b, "  %s\n", line)
+		}
+	}
 	for _, n := range r.Networks {
 		fmt.Fprintf(&b, "network %s/%s %s\n", n.Tenant, n.Name, n.Action)
 		for _, line := range n.Lines {
