@@ -40,6 +40,8 @@ type Config struct {
 	Replicas []string
 	// Memcached are the HOST:PORT addresses of memcached servers.
 	Memcached []string
+	// CacheBytes bounds the in-process cache. Zero means 32 MiB, and less turns it off.
+	CacheBytes int
 	// Apps holds the built-in apps by name. Plugins and OpenFlow controllers need no entry.
 	Apps map[string]func() container.App
 	// Log takes the controller's log. Nil means slog's default.

@@ -10,6 +10,7 @@ import (
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/mapper/internal/cache"
 	"github.com/weftnet/weft/mapper/internal/cluster"
+	"github.com/weftnet/weft/mapper/internal/fabric"
 	"github.com/weftnet/weft/mapper/internal/hostapi"
 	"github.com/weftnet/weft/mapper/internal/hub"
 	"github.com/weftnet/weft/mapper/internal/identity"
@@ -38,6 +39,7 @@ type member struct {
 	mappings  *cache.Cache
 	cluster   *cluster.Cluster
 	hub       *hub.Hub
+	monitor   *fabric.Monitor
 	relay     *relay.Relay
 	hosts     *hostapi.Server
 	rest      *rest.Server
@@ -63,7 +65,8 @@ func (c *controller) join(ctx context.Context) (_ *member, err error) {
 	if m.files, err = stateFiles(ctx, c.StateDir, m.authority, c.server.listener.Addr()); err != nil {
 		return nil, err
 	}
-	if m.mappings, err = cache.New(c.store, cache.Config{Memcached: c.Memcached, Secret: m.authority.Secret("memcached"), Log: c.Log}); err != nil {
+	caching := cache.Config{Memcached: c.Memcached, Secret: m.authority.Secret("memcached"), MaxBytes: c.CacheBytes, Log: c.Log}
+	if m.mappings, err = cache.New(c.store, caching); err != nil {
 		return nil, err
 	}
 	m.cluster, err = cluster.Join(ctx, cluster.Config{
@@ -81,7 +84,8 @@ func (c *controller) join(ctx context.Context) (_ *member, err error) {
 		Store: c.store, Database: database, Cache: m.mappings, Cluster: m.cluster,
 		Apps: apps.find, HoldPlugin: apps.hold, Grace: c.grace, Log: c.Log,
 	})
-	m.relay = relay.New(m.ctx, c.Name, m.hub, m.cluster, c.Log)
+	m.monitor = fabric.New(fabric.Config{Store: c.store, Hub: m.hub, Cluster: m.cluster, Secret: m.authority.Secret("probes"), Log: c.Log})
+	m.relay = relay.New(m.ctx, c.Name, m.hub, m.cluster, m.monitor, c.Log)
 	m.hosts = &hostapi.Server{
 		Store: c.store, Authority: m.authority, Relay: m.relay, Log: c.Log,
 		Welcome: &hostproto.Welcome{Database: database.DatabaseID, Epoch: uint64(database.RestoreEpoch)},
@@ -118,6 +122,7 @@ func (m *member) run(ctx context.Context) error {
 	rejoinAfter(m.hub.Run)
 	wg.Go(func() { m.store.RunPublisher(m.ctx) })
 	wg.Go(m.relay.Run)
+	wg.Go(func() { m.monitor.Run(m.ctx) })
 	wg.Go(func() { m.rest.Run(m.ctx) })
 
 	m.server.serve(m)

@@ -31,7 +31,7 @@ const (
 	backdate = 365 * 24 * time.Hour
 )
 
-// An Authority signs the certificates of controllers and hosts.
+// An Authority signs the certificates of controllers, hosts and switches.
 type Authority struct {
 	store  *schema.Store
 	cert   *x509.Certificate
@@ -85,9 +85,9 @@ func (a *Authority) Secret(purpose string) []byte {
 
 // sign returns a certificate that is good for one use only, so that a host
 // cannot pose as a controller.
-func (a *Authority) sign(name string, key crypto.PublicKey, use x509.ExtKeyUsage) ([]byte, error) {
+func (a *Authority) sign(name pkix.Name, key crypto.PublicKey, use x509.ExtKeyUsage) ([]byte, error) {
 	return x509.CreateCertificate(rand.Reader, &x509.Certificate{
-		Subject:   pkix.Name{CommonName: name},
+		Subject:   name,
 		NotBefore: a.cert.NotBefore, NotAfter: a.cert.NotAfter,
 		BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{use},
 	}, a.cert, key, a.key)
@@ -102,7 +102,7 @@ func (a *Authority) TLSConfigs() (server, client *tls.Config, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	leaf, err := a.sign("Weft controller", key.Public(), x509.ExtKeyUsageServerAuth)
+	leaf, err := a.sign(pkix.Name{CommonName: "Weft controller"}, key.Public(), x509.ExtKeyUsageServerAuth)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -128,19 +128,27 @@ var (
 	ErrNotEnrolled = errors.New("the host has no certificate that this cluster knows: enrol with the host token")
 )
 
-// Enrol binds a valid name to the key in a certificate request, unless it is
-// bound to another, and returns the host's certificate.
-func (a *Authority) Enrol(ctx context.Context, name string, request []byte) ([]byte, error) {
+// signRequest returns a client's certificate for the key in a request.
+func (a *Authority) signRequest(name pkix.Name, request []byte) (der []byte, err error) {
 	csr, err := x509.ParseCertificateRequest(request)
 	if err == nil {
 		err = csr.CheckSignature()
 	}
+	if err == nil {
+		der, err = a.sign(name, csr.PublicKey, x509.ExtKeyUsageClientAuth)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrBadRequest, err)
 	}
-	der, err := a.sign(name, csr.PublicKey, x509.ExtKeyUsageClientAuth)
+	return der, nil
+}
+
+// Enrol binds a valid name to the key in a certificate request, unless it is
+// bound to another, and returns the host's certificate.
+func (a *Authority) Enrol(ctx context.Context, name string, request []byte) ([]byte, error) {
+	der, err := a.signRequest(pkix.Name{CommonName: name}, request)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrBadRequest, err)
+		return nil, err
 	}
 	cert, err := x509.ParseCertificate(der)
 	if err != nil {
@@ -161,6 +169,9 @@ func (a *Authority) VerifyHost(ctx context.Context, state *tls.ConnectionState) 
 	cert := state.PeerCertificates[0]
 	if _, err := cert.Verify(x509.VerifyOptions{Roots: a.roots, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}); err != nil {
 		return schema.Host{}, fmt.Errorf("%w (%w)", ErrNotEnrolled, err)
+	}
+	if cert.Subject.CommonName == switchCommonName {
+		return schema.Host{}, fmt.Errorf("%w (this one is a switch's)", ErrNotEnrolled)
 	}
 	host, err := a.store.Host(ctx, cert.Subject.CommonName)
 	switch {

@@ -32,7 +32,8 @@ type downlink struct {
 // A relayed is the session of a host that is connected to the other controller.
 type relayed struct {
 	*hub.Session
-	id uint64
+	id   uint64
+	node int64
 	// These are guarded by downlink.mu.
 	credit int
 	queued bool
@@ -66,6 +67,7 @@ func (r *Relay) ServePeer(ctx context.Context, raw net.Conn) error {
 	r.mu.Unlock()
 	for _, s := range l.sessions {
 		s.Lose()
+		r.countElsewhere(s.node, -1)
 	}
 	return context.Cause(ctx)
 }
@@ -94,6 +96,7 @@ func (l *downlink) read() error {
 		case *peerproto.Up_Closed:
 			if delete(l.sessions, m.Session); s != nil {
 				s.Close()
+				l.relay.countElsewhere(s.node, -1)
 			}
 		}
 		if err != nil {
@@ -107,7 +110,8 @@ func (l *downlink) open(id uint64, m *peerproto.Open) error {
 	if err := proto.Unmarshal(m.Hello, hello); err != nil {
 		return err
 	}
-	s := &relayed{id: id}
+	s := &relayed{id: id, node: m.Host}
+	l.relay.countElsewhere(s.node, +1)
 	session := l.relay.hub.Connect(schema.Host{ID: m.Host, Name: m.Name}, hello, hub.Route{
 		Controller: l.from.Name, Relayed: true,
 		Wake: func() { l.schedule(s, 0) },

@@ -7,18 +7,25 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/mapper/internal/fabric"
 	"github.com/weftnet/weft/mapper/internal/hub"
 	"github.com/weftnet/weft/mapper/internal/relay/peerproto"
+	"github.com/weftnet/weft/mapper/internal/wake"
 	"github.com/weftnet/weft/schema"
 )
 
-// A host is a host that is connected to this controller.
+// maxWaitingProbes is how many probes may wait for a node that is slow to read.
+const maxWaitingProbes = 1024
+
+// A host is a host or a switch that is connected to this controller.
 type host struct {
 	relay    *Relay
 	id       uint64 // of its session, on the links
 	identity schema.Host
-	conn     *hostproto.Conn
+	send     func(frames []byte) error
+	nudge    chan struct{} // for a switch, whose driver does the writing
 	local    *hub.Session
+	watched  *fabric.Node
 	end      func(cause error)
 	writers  sync.WaitGroup
 
@@ -28,7 +35,8 @@ type host struct {
 	due     bool // something waits to be written
 	writing bool // a goroutine is doing that
 	closed  bool
-	inbox   [][]byte           // frames from other controllers
+	inbox   [][]byte           // frames from other controllers and the monitor
+	probes  int                // among those
 	owed    map[*uplink]int    // the bytes that each has sent and not had credit for
 	askedBy map[uint64]*uplink // by query
 }
@@ -37,26 +45,41 @@ type host struct {
 // The caller must then call read, which returns when the session has ended. end
 // must end ctx, and ctx's end must close the connection.
 func (r *Relay) AddHost(ctx context.Context, end func(cause error), conn *hostproto.Conn, identity schema.Host, hello *hostproto.Hello, welcome *hostproto.Welcome) (read func()) {
-	h := &host{relay: r, identity: identity, conn: conn, end: end, hello: hello, due: true, writing: true}
+	h := &host{relay: r, identity: identity, send: conn.SendFrames, end: end, hello: hello, due: true, writing: true}
 	first, _ := hostproto.AppendFrame(nil, &hostproto.ControllerMessage{Body: &hostproto.ControllerMessage_Welcome{Welcome: welcome}})
 	h.inbox = [][]byte{first}
-	h.local = r.hub.Connect(identity, hello, hub.Route{Controller: r.name, Wake: h.wake, End: end})
-	// A change since the host was verified found no session to end.
-	if err := h.local.Check(ctx); err != nil {
+	if err := h.open(ctx); err != nil {
 		end(err)
-		return h.local.Close
+		return func() {}
 	}
-	r.add(h)
 	h.writers.Go(h.write)
 	return func() {
-		end(h.read(ctx))
-		r.remove(h)
-		h.local.Close()
-		h.mu.Lock()
-		h.closed = true
-		h.mu.Unlock()
-		h.writers.Wait()
+		end(h.read(ctx, conn))
+		h.close()
 	}
+}
+
+func (h *host) open(ctx context.Context) error {
+	r := h.relay
+	h.local = r.hub.Connect(h.identity, h.hello, hub.Route{Controller: r.name, Wake: h.wake, End: h.end})
+	// A change since the host was verified found no session to end.
+	if err := h.local.Check(ctx); err != nil {
+		h.local.Close()
+		return err
+	}
+	r.add(h)
+	h.watched = r.monitor.Attach(h.identity, h.fromMonitor)
+	return nil
+}
+
+func (h *host) close() {
+	h.relay.remove(h)
+	h.local.Close()
+	h.watched.Close()
+	h.mu.Lock()
+	h.closed = true
+	h.mu.Unlock()
+	h.writers.Wait()
 }
 
 func (r *Relay) add(h *host) {
@@ -83,6 +106,10 @@ func (r *Relay) remove(h *host) {
 
 // wake has what is waiting written. Most hosts are idle, and have no goroutine for that.
 func (h *host) wake() {
+	if h.nudge != nil {
+		wake.Nudge(h.nudge)
+		return
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.due = true; !h.writing && !h.closed {
@@ -117,7 +144,7 @@ func (h *host) flush() error {
 	for _, frame := range h.inbox {
 		*buffer = append(*buffer, frame...)
 	}
-	h.inbox = nil
+	h.inbox, h.probes = nil, 0
 	for l, bytes := range h.owed {
 		if bytes >= creditBytes/2 {
 			if delete(h.owed, l); credits == nil {
@@ -137,7 +164,7 @@ func (h *host) flush() error {
 	}
 	<-h.relay.encoders
 
-	err := h.conn.SendFrames(*buffer)
+	err := h.send(*buffer)
 	for l, bytes := range credits {
 		l.send(&peerproto.Up{Session: h.id, Body: &peerproto.Up_Credit{Credit: uint32(bytes)}})
 	}
@@ -161,6 +188,24 @@ func (h *host) deliver(from *uplink, m *peerproto.ToHost) {
 	}
 }
 
+// fromMonitor queues the cabling or a probe.
+func (h *host) fromMonitor(m *hostproto.ControllerMessage) {
+	frame, err := hostproto.AppendFrame(nil, m)
+	if err != nil {
+		h.relay.log.Error("cannot encode a message about the fabric", "node", h.identity.Name, "error", err)
+		return
+	}
+	defer h.wake()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if m.GetProbe() != nil {
+		if h.probes++; h.probes > maxWaitingProbes {
+			return
+		}
+	}
+	h.inbox = append(h.inbox, frame)
+}
+
 // forget drops what the host has to do with a link that has ended.
 func (h *host) forget(l *uplink) {
 	h.mu.Lock()
@@ -173,9 +218,9 @@ func (h *host) forget(l *uplink) {
 	}
 }
 
-func (h *host) read(ctx context.Context) error {
+func (h *host) read(ctx context.Context, conn *hostproto.Conn) error {
 	for {
-		encoded, err := h.conn.ReceiveEncoded()
+		encoded, err := conn.ReceiveEncoded()
 		if err != nil {
 			return err
 		}
@@ -183,15 +228,31 @@ func (h *host) read(ctx context.Context) error {
 		if err := proto.Unmarshal(encoded, m); err != nil {
 			return err
 		}
-		local, others := h.route(m)
-		if local {
-			h.local.Receive(m)
+		h.receive(ctx, m, encoded)
+	}
+}
+
+// receive passes on a message, whose encoding is nil if it has had none yet.
+func (h *host) receive(ctx context.Context, m *hostproto.HostMessage, encoded []byte) {
+	if m.GetTrunks() != nil || m.GetProbe() != nil {
+		h.watched.Receive(m)
+		return
+	}
+	local, others := h.route(m)
+	if encoded == nil && len(others) > 0 {
+		var err error
+		if encoded, err = proto.Marshal(m); err != nil {
+			h.end(err)
+			return
 		}
-		for _, l := range others {
-			// A packet-in can be spared. For the rest the host waits, and the others do not.
-			if m.GetPacketIn() == nil && l.awaitRoom(ctx) || l.hasRoom() {
-				l.send(&peerproto.Up{Session: h.id, Body: &peerproto.Up_FromHost{FromHost: encoded}})
-			}
+	}
+	if local {
+		h.local.Receive(m)
+	}
+	for _, l := range others {
+		// A packet-in can be spared. For the rest the host waits, and the others do not.
+		if m.GetPacketIn() == nil && l.awaitRoom(ctx) || l.hasRoom() {
+			l.send(&peerproto.Up{Session: h.id, Body: &peerproto.Up_FromHost{FromHost: encoded}})
 		}
 	}
 }

@@ -6,6 +6,7 @@
 // gains a network already has the sessions to run it with.
 //
 //	host.go      a host's connection: merges what the hubs send, and sorts what comes back
+//	switch.go    the same for an OpenFlow switch, whose driver is in this process
 //	uplink.go    carries this controller's hosts to another controller
 //	downlink.go  is the other end of that, and stands in for the hosts at the hub
 //
@@ -22,6 +23,7 @@ import (
 
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/mapper/internal/cluster"
+	"github.com/weftnet/weft/mapper/internal/fabric"
 	"github.com/weftnet/weft/mapper/internal/hub"
 	"github.com/weftnet/weft/mapper/internal/wake"
 )
@@ -42,6 +44,7 @@ type Relay struct {
 	name    string
 	hub     *hub.Hub
 	cluster *cluster.Cluster
+	monitor *fabric.Monitor
 	log     *slog.Logger
 	life    context.Context
 	// encoders has a place for each goroutine that may be making messages. When
@@ -54,14 +57,15 @@ type Relay struct {
 	hosts     map[uint64]*host  // by session
 	uplinks   map[int64]*uplink // by controller
 	downlinks map[*downlink]bool
-	settled   uint64 // the last term whose networks the hub runs
+	elsewhere map[int64]int // by node, its sessions on the downlinks
+	settled   uint64        // the last term whose networks the hub runs
 }
 
 // New returns a relay for the controller of that name, which stops when ctx ends.
-func New(ctx context.Context, name string, h *hub.Hub, c *cluster.Cluster, log *slog.Logger) *Relay {
+func New(ctx context.Context, name string, h *hub.Hub, c *cluster.Cluster, m *fabric.Monitor, log *slog.Logger) *Relay {
 	return &Relay{
-		name: name, hub: h, cluster: c, log: log, life: ctx, encoders: make(chan struct{}, runtime.GOMAXPROCS(0)),
-		hosts: map[uint64]*host{}, uplinks: map[int64]*uplink{}, downlinks: map[*downlink]bool{},
+		name: name, hub: h, cluster: c, monitor: m, log: log, life: ctx, encoders: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		hosts: map[uint64]*host{}, uplinks: map[int64]*uplink{}, downlinks: map[*downlink]bool{}, elsewhere: map[int64]int{},
 	}
 }
 

@@ -79,6 +79,7 @@ func (s *Server) Handler() http.Handler {
 	huma.Get(a, "/v1/controllers", s.controllers)
 	huma.Delete(a, "/v1/networks/{tenant}/{name}", s.deleteNetwork)
 	huma.Delete(a, "/v1/hosts/{name}", s.deleteHost)
+	huma.Post(a, "/v1/certificates", s.certificate)
 	huma.Get(a, "/v1/apps", s.apps)
 	huma.Put(a, "/v1/apps/{tenant}/{name}", s.pushApp, func(o *huma.Operation) {
 		o.MaxBodyBytes = wasm.MaxModuleBytes
