@@ -35,6 +35,8 @@ const (
 	DropPacketInLimit  // the network sent its app more packets than it may
 	DropWalkLimit      // the network's uncached packets took more than their share of the host
 	DropMalformedLabel // an MPLS or PBB header is cut short
+	DropPathDown       // the next hop's trunk is missing or has no carrier, or its address is not known
+	DropBandwidth      // the packet exceeded the bandwidth of a link whose ends are on one node
 	reasonCount
 )
 
@@ -65,6 +67,8 @@ var reasonNames = [reasonCount]string{
 	DropPacketInLimit:      "packet-in-limit",
 	DropWalkLimit:          "walk-limit",
 	DropMalformedLabel:     "malformed-label",
+	DropPathDown:           "path-down",
+	DropBandwidth:          "bandwidth",
 }
 
 func (r Reason) valid() bool { return r > 0 && r < reasonCount }

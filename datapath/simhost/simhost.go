@@ -13,7 +13,8 @@ import (
 )
 
 // A Host holds one network. Every port that has an attachment is up, and there
-// are no other hosts. Its methods may not run together.
+// are no other nodes, though a trace says to which one a frame would go. Its methods
+// may not run together.
 type Host struct {
 	// Now, if set, is the meters' clock.
 	Now     func() time.Time

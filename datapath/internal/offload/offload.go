@@ -3,7 +3,7 @@
 // The kernel holds a copy of the flow cache: for each source of packets its
 // masks, and under those the flows. A flow is copied if it drops or has one
 // output, and depends only on what the program parses. Floods, meters,
-// tags, ARP and neighbour discovery stay in Go.
+// tags, trunks, ARP and neighbour discovery stay in Go.
 package offload
 
 import (
@@ -172,6 +172,9 @@ func visible(f *cache.Flow) bool {
 
 // translate returns the kernel's form of a flow's source and verdict.
 func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
+	if f.In.Trunk != (pipeline.Trunk{}) {
+		return value, false
+	}
 	if f.In.Port != 0 {
 		value.Source = uint64(k.ports[f.In.Port].Ifindex)
 	} else {
@@ -185,7 +188,7 @@ func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
 	}
 
 	out, action := f.Outputs[0], &value.Action
-	if out.ToApp() || f.Looped || !packet.InPlace(out.Edits) {
+	if out.ToApp() || out.Trunk != (pipeline.Trunk{}) || out.Answer != (flow.MAC{}) || f.Looped || !packet.InPlace(out.Edits) {
 		return value, false
 	}
 	for _, e := range out.Edits {
@@ -202,7 +205,7 @@ func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
 	if port.GuestMAC != (flow.MAC{}) {
 		action.Kind, action.GuestMac = bpfActionKindACTION_PEER, port.GuestMAC.Value().Lo
 	}
-	return value, port.Ifindex != 0 && out.Target == pipeline.Target{Port: out.Port}
+	return value, port.Ifindex != 0
 }
 
 // Install implements cache.Offload.

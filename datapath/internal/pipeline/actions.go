@@ -70,8 +70,11 @@ func (w *walk) answer(owner flow.MAC) bool {
 	if !asked || w.read(flow.EthSrc) == owner.Value().Lo {
 		return false
 	}
-	w.Outputs = append(w.Outputs, Output{Target: Target{Port: w.origin.ID, Answer: owner}, gate: w.gate})
-	return true
+	to, ok := w.wayBack()
+	if to.Answer = owner; ok {
+		w.Outputs = append(w.Outputs, Output{Target: to, gate: w.gate})
+	}
+	return ok
 }
 
 // addToSet writes actions into an action set, in place of those of their kind.

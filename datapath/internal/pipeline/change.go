@@ -13,16 +13,17 @@ import (
 	"github.com/weftnet/weft/datapath/hostproto"
 )
 
-const maxLabel = 1<<24 - 1
-
 // A Change is the checked difference between a network and an update.
 // Committing it cannot fail, which is what makes an update atomic.
 type Change struct {
 	// OldPorts go and NewPorts come. A port that changed is in both.
 	OldPorts, NewPorts map[int64]*Port
-	// OldLabels and NewLabels are the same for the labels of ports and switches.
+	// OldLabels and NewLabels are the same for the labels of ports, switches and anchors.
 	OldLabels, NewLabels []uint32
+	// OldWiring and NewWiring are one and the same unless paths may have changed.
+	OldWiring, NewWiring *Wiring
 
+	oldNode, node      int64
 	oldSwitches        map[int64]bool
 	newSwitches        map[int64]*hostproto.Switch
 	oldLinks, newLinks map[int64]*hostproto.Link
@@ -30,21 +31,25 @@ type Change struct {
 }
 
 // Empty reports whether the update said nothing new.
-func (c *Change) Empty() bool {
-	return len(c.OldPorts)+len(c.NewPorts)+len(c.oldSwitches)+len(c.newSwitches)+len(c.oldLinks)+len(c.newLinks) == 0 && c.ProgramSize() == 0
+func (c *Change) Empty() bool { return !c.rewires() && c.ProgramSize() == 0 }
+
+// rewires reports whether it changes more than the app's part.
+func (c *Change) rewires() bool {
+	return len(c.OldPorts)+len(c.NewPorts)+len(c.oldSwitches)+len(c.newSwitches)+len(c.oldLinks)+len(c.newLinks) > 0 || c.node != c.oldNode
 }
 
 // Prepare checks an update and works out what it changes. It does the slow
 // part of the work, and leaves the network as it is.
 func (n *Network) Prepare(u *hostproto.Update) (*Change, error) {
 	c := &Change{
-		OldPorts: map[int64]*Port{}, NewPorts: map[int64]*Port{},
+		OldPorts: map[int64]*Port{}, NewPorts: map[int64]*Port{}, oldNode: n.node, node: n.node,
 		oldSwitches: map[int64]bool{}, newSwitches: map[int64]*hostproto.Switch{},
 		oldLinks: map[int64]*hostproto.Link{}, newLinks: map[int64]*hostproto.Link{},
 	}
 	// First mark what goes. What the update then lists unchanged is unmarked.
 	switch u.Kind {
 	case hostproto.Update_KIND_SNAPSHOT:
+		c.node = u.Node
 		n.removeAll(c)
 	case hostproto.Update_KIND_DELETE:
 		n.removeAll(c)
@@ -55,8 +60,11 @@ func (n *Network) Prepare(u *hostproto.Update) (*Change, error) {
 		return nil, fmt.Errorf("this agent does not know updates of kind %d", u.Kind)
 	}
 	for _, msg := range u.Switches {
+		if msg.Id <= 0 {
+			return nil, fmt.Errorf("switch %q: id %d is out of range", msg.Name, msg.Id)
+		}
 		delete(c.oldSwitches, msg.Id)
-		if sw := n.switches[msg.Id]; sw == nil || sw.name != msg.Name || sw.floodLabel != msg.FloodLabel {
+		if sw := n.switches[msg.Id]; sw == nil || sw.name != msg.Name || sw.floodLabel != msg.FloodLabel || !slices.Equal(sw.nodes, msg.Nodes) {
 			c.newSwitches[msg.Id] = msg
 		}
 	}
@@ -71,7 +79,7 @@ func (n *Network) Prepare(u *hostproto.Update) (*Change, error) {
 		setOrDelete(c.oldLinks, msg.Id, old, !same && old != nil)
 		setOrDelete(c.newLinks, msg.Id, msg, !same)
 	}
-	if err := errors.Join(n.checkLabels(c), n.checkPlaces(c), n.prepareProgram(c, u)); err != nil {
+	if err := errors.Join(n.checkLabels(c), n.checkPlaces(c), n.prepareWiring(c), n.prepareProgram(c, u)); err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -102,6 +110,13 @@ func (n *Network) willHave(c *Change, id int64) bool {
 	return c.newSwitches[id] != nil || n.switches[id] != nil && !c.oldSwitches[id]
 }
 
+func (n *Network) willBePinned(c *Change, id int64) bool {
+	if msg := c.newSwitches[id]; msg != nil {
+		return len(msg.Nodes) > 0
+	}
+	return n.switches[id] != nil && len(n.switches[id].nodes) > 0
+}
+
 func (n *Network) addPort(c *Change, msg *hostproto.Port) error {
 	if c.NewPorts[msg.Id] != nil {
 		return errors.New("its port is listed twice")
@@ -120,7 +135,7 @@ func (n *Network) addPort(c *Change, msg *hostproto.Port) error {
 	if p.Local {
 		return p.attach(msg.Attachment)
 	}
-	if msg.TunnelIp != "" {
+	if msg.TunnelIp != "" && !p.hasPaths() {
 		if p.Host, _ = netip.ParseAddr(msg.TunnelIp); !p.Host.Is4() {
 			return fmt.Errorf("its host's tunnel address %q is not IPv4", msg.TunnelIp)
 		}
@@ -164,44 +179,6 @@ func appendLayer(layers []*layer, name string, rules []flow.Rule) ([]*layer, err
 		l.rules.Insert(r.Priority, r.Match, &rule{Rule: r})
 	}
 	return append(layers, l), nil
-}
-
-// checkLabels lists the labels that go and come, and sees that each will name
-// one thing.
-func (n *Network) checkLabels(c *Change) error {
-	for _, p := range c.OldPorts {
-		c.OldLabels = append(c.OldLabels, p.Label)
-	}
-	for _, p := range c.NewPorts {
-		c.NewLabels = append(c.NewLabels, p.Label)
-	}
-	for id := range c.oldSwitches {
-		c.OldLabels = append(c.OldLabels, n.switches[id].floodLabel)
-	}
-	for id, msg := range c.newSwitches {
-		if id <= 0 {
-			return fmt.Errorf("switch %q: id %d is out of range", msg.Name, id)
-		}
-		if sw := n.switches[id]; sw != nil {
-			c.OldLabels = append(c.OldLabels, sw.floodLabel)
-		}
-		c.NewLabels = append(c.NewLabels, msg.FloodLabel)
-	}
-	taken := map[uint32]bool{}
-	for _, label := range c.OldLabels {
-		taken[label] = false
-	}
-	for _, label := range c.NewLabels {
-		isTaken, changed := taken[label]
-		if !changed {
-			_, isTaken = n.labels[label]
-		}
-		if isTaken || label == 0 || label > maxLabel {
-			return fmt.Errorf("label %d is in use twice, or is not between 1 and %d", label, maxLabel)
-		}
-		taken[label] = true
-	}
-	return nil
 }
 
 // freed returns the switch ports that the change unplugs.
@@ -285,10 +262,17 @@ func (n *Network) CommitTopology(c *Change) {
 		if n.switches[id] == nil {
 			n.switches[id] = newSwitch(id)
 		}
-		n.switches[id].name, n.switches[id].floodLabel = msg.Name, msg.FloodLabel
-		n.labels[msg.FloodLabel] = receiver{flood: id}
+		sw := n.switches[id]
+		if sw.name, sw.floodLabel, sw.nodes = msg.Name, msg.FloodLabel, msg.Nodes; len(sw.nodes) == 0 {
+			n.labels[msg.FloodLabel] = receiver{flood: id}
+		}
 	}
-	maps.Copy(n.links, c.newLinks)
+	for id, l := range c.newLinks {
+		if n.links[id] = l; anchored(l) {
+			n.labels[l.Label] = receiver{link: id}
+		}
+	}
+	n.node, n.wiring = c.node, c.NewWiring
 	for id, sp := range c.plugged {
 		if sp.portCounters = counters[place{id, sp.number}]; sp.portCounters == nil {
 			sp.portCounters = new(portCounters)

@@ -71,12 +71,12 @@ func (n *Network) Trace(query *hostproto.Query_Trace) *hostproto.Trace {
 		return trace
 	}
 	host, _ := netip.ParseAddr(query.FromHost) // any other is not admitted
-	v := n.walk(Ingress{Port: query.Port, Host: host, Label: query.Label}, &p, trace)
+	v := n.walk(Ingress{Port: query.Port, Host: host, Trunk: TrunkNamed(query.FromTrunk), Label: query.Label}, &p, trace)
 	v.gates = nil
 	for i := range v.Outputs {
 		v.Outputs[i].gate = 0
 	}
-	if reason := new(Runner).Run(&v, &p, &exits{Trace: trace}); reason != 0 {
+	if reason := new(Runner).Run(&v, &p, &exits{Trace: trace, wiring: n.wiring}); reason != 0 {
 		trace.Drop = reason.String()
 	}
 	return trace
@@ -85,7 +85,8 @@ func (n *Network) Trace(query *hostproto.Query_Trace) *hostproto.Trace {
 // exits is the Sink of a trace.
 type exits struct {
 	*hostproto.Trace
-	bytes int
+	wiring *Wiring
+	bytes  int
 }
 
 func (e *exits) Flush() {}
@@ -98,6 +99,9 @@ func (e *exits) Send(to *Target, p *packet.Packet, _ bool) flow.Reason {
 	if to.Host.IsValid() {
 		exit.Host = to.Host.String()
 	}
+	if leg := e.wiring.inlets[to.back()]; leg != nil {
+		exit.Node, exit.Trunk = leg.Peer.Node, leg.PeerPort
+	}
 	before := e.bytes
 	if e.bytes += len(exit.Frame) + 32; e.bytes <= maxExitBytes {
 		e.Exits = append(e.Exits, exit)
@@ -105,6 +109,15 @@ func (e *exits) Send(to *Target, p *packet.Packet, _ bool) flow.Reason {
 		e.Steps = append(e.Steps, &hostproto.Trace_Step{Event: "further copies are left out"})
 	}
 	return 0
+}
+
+// back returns how packets come in from where a copy goes.
+func (t *Target) back() Ingress {
+	return Ingress{Port: t.Port, Host: t.Host, Trunk: t.Trunk, Label: t.Label}
+}
+
+func transitStep(l *Leg) *hostproto.Trace_Step {
+	return &hostproto.Trace_Step{Place: "in transit", Event: fmt.Sprintf("swap label %d for %d", l.Label, l.onwards.Label)}
 }
 
 func (w *walk) noteRule(place, owner string, r *rule) {
@@ -145,7 +158,11 @@ func shorten(text string) string {
 func (n *Network) Describe(in Ingress, key *flow.Key, v *Verdict) *hostproto.Flow {
 	var steps []string
 	for _, g := range v.gates {
-		steps = append(steps, fmt.Sprint("meter ", g.meter.ID))
+		if g.meter.reason == flow.DropBandwidth {
+			steps = append(steps, fmt.Sprintf("limit %d kbit/s", g.meter.Bands[0].Rate))
+		} else {
+			steps = append(steps, fmt.Sprint("meter ", g.meter.ID))
+		}
 	}
 	for _, out := range v.Outputs {
 		var words []string
@@ -163,7 +180,7 @@ func (n *Network) Describe(in Ingress, key *flow.Key, v *Verdict) *hostproto.Flo
 		steps = append(steps, "drop "+v.Drop.String())
 	}
 	return &hostproto.Flow{
-		From:  n.describeTarget(Target{Port: in.Port, Host: in.Host, Label: in.Label}),
+		From:  n.describeTarget(Target{Port: in.Port, Host: in.Host, Trunk: in.Trunk, Label: in.Label}),
 		Match: flow.MatchOf(key, &v.Mask).String(), Verdict: shorten(strings.Join(steps, ", ")),
 	}
 }
@@ -172,12 +189,14 @@ func (n *Network) describeTarget(t Target) string {
 	switch p := n.ports[t.Port]; {
 	case t.ToApp():
 		return "the app"
+	case t.Answer != flow.MAC{}:
+		owner := t.Answer
+		t.Answer = flow.MAC{}
+		return fmt.Sprintf("%s, answering for %v", n.describeTarget(t), owner)
 	case t.Port == 0:
-		return fmt.Sprintf("host %v label %d", t.Host, t.Label)
+		return describeHop(t.back())
 	case p == nil:
 		return "a removed endpoint"
-	case t.Answer != flow.MAC{}:
-		return fmt.Sprintf("%s, answering for %v", p.msg.Endpoint, t.Answer)
 	default:
 		return p.msg.Endpoint
 	}

@@ -10,13 +10,14 @@ import (
 
 type meter struct {
 	flow.Meter
+	reason  flow.Reason // for what it drops
 	counter *Counter
 	buckets []*bucket.Bucket
 	bands   []Counter
 }
 
 func newMeter(m flow.Meter) *meter {
-	live := &meter{Meter: m, counter: new(Counter), bands: make([]Counter, len(m.Bands))}
+	live := &meter{Meter: m, reason: flow.DropMeter, counter: new(Counter), bands: make([]Counter, len(m.Bands))}
 	for _, band := range m.Bands {
 		burst := float64(band.Burst)
 		if burst == 0 {

@@ -7,13 +7,19 @@
 // That is all that the flow cache and the kernel program need. A trace is the
 // same walk taking notes, so it cannot disagree with forwarding.
 //
-// All the switches run on the host where the packet enters. The label in the
+// Distributed switches run on the host where the packet enters. The label in the
 // tunnel names the receiving port or flood set, so the other host only checks
 // the sender and runs its own ports' layers.
+//
+// A pinned switch runs on one node, and its links have paths. A walk ends where a
+// path leaves the node, and the next node's begins with the hop's label: at a
+// switch, at an endpoint's layers, or straight on to the next hop. Every node holds
+// the whole network, so a move changes the wiring and no rule.
 package pipeline
 
 import (
 	"net/netip"
+	"slices"
 	"sync/atomic"
 
 	"github.com/weftnet/weft/datapath/flow"
@@ -29,28 +35,31 @@ type Network struct {
 	links    map[int64]*hostproto.Link
 	labels   map[uint32]receiver
 	hosts    map[netip.Addr]int // how many ports each other host has
+	node     int64              // that this is
+	wiring   *Wiring
 }
 
 // NewNetwork returns an empty network.
 func NewNetwork() *Network {
 	return &Network{
 		switches: map[int64]*virtualSwitch{}, ports: map[int64]*Port{}, links: map[int64]*hostproto.Link{},
-		labels: map[uint32]receiver{}, hosts: map[netip.Addr]int{},
+		labels: map[uint32]receiver{}, hosts: map[netip.Addr]int{}, wiring: unwired,
 	}
 }
 
-// A receiver is what a label names: a port or a switch's flood set, by id.
-type receiver struct{ port, flood int64 }
+// A receiver is what a label names: a port, a switch's flood set or a link's anchor, by id.
+type receiver struct{ port, flood, link int64 }
 
 type virtualSwitch struct {
 	id         int64
 	name       string
 	floodLabel uint32
+	nodes      []int64 // that run it, if it is pinned
 	ports      map[flow.Port]*switchPort
-	// What a flood reaches: the ports that are up and lead to an endpoint here or
-	// to a switch, and how many such endpoints each other host has.
-	local, trunks map[flow.Port]*switchPort
-	remote        map[netip.Addr]int
+	// What a flood reaches: the ports that are up and lead to an endpoint, here or by
+	// a path, or to a switch; and how many other endpoints each other host has.
+	local, links map[flow.Port]*switchPort
+	remote       map[netip.Addr]int
 
 	// The app's.
 	tables   map[uint8]*table
@@ -63,10 +72,14 @@ type virtualSwitch struct {
 func newSwitch(id int64) *virtualSwitch {
 	return &virtualSwitch{
 		id: id, ports: map[flow.Port]*switchPort{},
-		local: map[flow.Port]*switchPort{}, trunks: map[flow.Port]*switchPort{}, remote: map[netip.Addr]int{},
+		local: map[flow.Port]*switchPort{}, links: map[flow.Port]*switchPort{}, remote: map[netip.Addr]int{},
 		tables: map[uint8]*table{0: {}}, rules: map[flow.RuleID]*rule{},
 		groups: map[flow.GroupID]*group{}, meters: map[flow.MeterID]*meter{}, settings: map[flow.Port]setting{},
 	}
+}
+
+func (n *Network) runs(sw *virtualSwitch) bool {
+	return len(sw.nodes) == 0 || slices.Contains(sw.nodes, n.node)
 }
 
 // A place is a numbered port of a switch.
@@ -95,7 +108,8 @@ type setting struct {
 type Port struct {
 	ID    int64
 	Label uint32
-	// Host is the tunnel address of the port's host, if that is another one.
+	// Host is the tunnel address of the port's host, if that is another one and
+	// the port has no paths.
 	Host netip.Addr
 	// Local says that the port is on this host, where it has these two.
 	Local     bool
@@ -107,6 +121,11 @@ type Port struct {
 }
 
 func (p *Port) place() place { return place{p.msg.Switch, flow.Port(p.msg.Number)} }
+
+func (p *Port) hasPaths() bool { return len(p.msg.Paths) > 0 }
+
+// anchored reports whether hosts send to one of a link's ends under its label.
+func anchored(l *hostproto.Link) bool { return len(l.Paths) > 0 && l.Label != 0 }
 
 func ends(l *hostproto.Link) [2]place {
 	return [2]place{{l.ASwitch, flow.Port(l.ANumber)}, {l.BSwitch, flow.Port(l.BNumber)}}
@@ -148,13 +167,14 @@ func (c *Counter) Load() flow.Counters {
 	return flow.Counters{Packets: c.packets.Load(), Bytes: c.bytes.Load()}
 }
 
-// Admits reports whether a host carries the network, and so may send to it.
-func (n *Network) Admits(host netip.Addr) bool { return n.hosts[host] > 0 }
+// Admits reports whether a host runs the network's distributed switches, and so may
+// send to their ports. A hop's label is for its peer alone.
+func (n *Network) Admits(host netip.Addr) bool { return n.hosts[host] > 0 || n.wiring.anchors[host] }
 
-// ReceivesHere reports whether a label names a port on this host, or a flood set.
+// ReceivesHere reports whether a label names a port on this host, a flood set or an anchor.
 func (n *Network) ReceivesHere(label uint32) bool {
 	r, ok := n.labels[label]
-	return ok && (r.flood != 0 || n.ports[r.port].Local)
+	return ok && (r.port == 0 || n.ports[r.port].Local)
 }
 
 // plug adds a port to its switch's lookup tables, or with -1 takes it out.
@@ -162,10 +182,14 @@ func (n *Network) plug(sw *virtualSwitch, sp *switchPort, delta int) {
 	add, p := delta > 0, sp.endpoint
 	setOrDelete(sw.ports, sp.number, sp, add)
 	if p == nil {
-		setOrDelete(sw.trunks, sp.number, sp, add && !sp.down)
+		setOrDelete(sw.links, sp.number, sp, add && !sp.down)
 		return
 	}
 	setOrDelete(n.ports, p.ID, p, add)
+	if p.hasPaths() {
+		setOrDelete(sw.local, sp.number, sp, add && !sp.down)
+		return
+	}
 	setOrDelete(n.labels, p.Label, receiver{port: p.ID}, add)
 	setOrDelete(sw.local, sp.number, sp, add && p.Local && !sp.down)
 	if p.Host.IsValid() {

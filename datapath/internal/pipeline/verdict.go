@@ -10,11 +10,12 @@ import (
 	"github.com/weftnet/weft/datapath/internal/packet"
 )
 
-// An Ingress is where a packet entered the host: from a local port, or from
-// another host under a label.
+// An Ingress is where a packet entered the host: from a local port, or under a
+// label from another host or a trunk.
 type Ingress struct {
 	Port  int64
 	Host  netip.Addr
+	Trunk Trunk
 	Label uint32
 }
 
@@ -43,8 +44,6 @@ type gate struct {
 	counters []*Counter
 }
 
-const maxGates = 32
-
 // An Output is one copy of a packet.
 type Output struct {
 	Target
@@ -52,13 +51,14 @@ type Output struct {
 	gate  int // the last on its way, counting from 1
 }
 
-// A Target is where a copy goes: to a local port, to a host under a label, or
-// to the app.
+// A Target is where a copy goes: to a local port, under a label to a host or a
+// trunk, or to the app.
 type Target struct {
 	Port  int64
 	Host  netip.Addr
+	Trunk Trunk
 	Label uint32
-	// Answer, if set, sends the port a reply for this MAC in place of the copy.
+	// Answer, if set, sends a reply for this MAC in place of the copy.
 	Answer flow.MAC
 	app    packetIn
 }
@@ -114,25 +114,30 @@ type Sink interface {
 // A Runner carries out verdicts, without allocating.
 type Runner struct {
 	// Now, if set, is the meters' clock.
-	Now  func() time.Time
-	fork packet.Packet
+	Now    func() time.Time
+	fork   packet.Packet
+	passed []passage // by gate
 }
 
 // Run meters and edits a packet, and gives each copy to the sink. It returns
 // zero, or why no copy was sent. It may change p.
 func (r *Runner) Run(v *Verdict, p *packet.Packet, sink Sink) flow.Reason {
-	var passed [maxGates + 1]passage
 	if v.Metered() {
 		now := time.Now
 		if r.Now != nil {
 			now = r.Now
 		}
-		v.meter(now(), p, &passed)
+		r.passed = slices.Grow(r.passed[:0], len(v.gates)+1)[:len(v.gates)+1]
+		v.meter(now(), p, r.passed)
 	}
 	reason, sent, only := v.Drop, false, len(v.Outputs) == 1
 	for i := range v.Outputs {
 		out := &v.Outputs[i]
-		if failed := r.send(out, passed[out.gate], p, only, sink); failed != 0 {
+		var way passage
+		if out.gate != 0 {
+			way = r.passed[out.gate]
+		}
+		if failed := r.send(out, way, p, only, sink); failed != 0 {
 			reason = failed
 		} else {
 			sent = true
@@ -146,21 +151,23 @@ func (r *Runner) Run(v *Verdict, p *packet.Packet, sink Sink) flow.Reason {
 
 // A passage is what the meters up to a gate did to a packet.
 type passage struct {
-	dropped bool
+	dropped flow.Reason
 	remark  uint8
 }
 
-func (v *Verdict) meter(now time.Time, p *packet.Packet, passed *[maxGates + 1]passage) {
+func (v *Verdict) meter(now time.Time, p *packet.Packet, passed []passage) {
 	for i, g := range v.gates {
 		here := &passed[i+1]
-		if *here = passed[g.after]; here.dropped {
+		if *here = passed[g.after]; here.dropped != 0 {
 			continue
 		}
 		if band := g.meter.measure(now, p); band != nil {
-			here.dropped, here.remark = band.Remark == 0, here.remark+min(band.Remark, 2)
+			if here.remark += min(band.Remark, 2); band.Remark == 0 {
+				here.dropped = g.meter.reason
+			}
 		}
 		for _, c := range g.counters {
-			if !here.dropped {
+			if here.dropped == 0 {
 				c.Add(flow.Counters{Packets: 1, Bytes: uint64(len(p.Data))})
 			}
 		}
@@ -171,8 +178,8 @@ func (v *Verdict) meter(now time.Time, p *packet.Packet, passed *[maxGates + 1]p
 const minFrame = 60
 
 func (r *Runner) send(out *Output, way passage, p *packet.Packet, only bool, sink Sink) flow.Reason {
-	if way.dropped {
-		return flow.DropMeter
+	if way.dropped != 0 {
+		return way.dropped
 	}
 	if changes := len(out.Edits) > 0 || way.remark > 0; changes && (!only || !packet.InPlace(out.Edits)) {
 		sink.Flush() // it may still refer to the last fork

@@ -12,18 +12,23 @@ import (
 	"github.com/weftnet/weft/datapath/internal/packet"
 )
 
-// maxHops is how many links and groups one copy of a packet may pass.
-const maxHops = 128
+const (
+	// maxHops is how many links and groups one copy of a packet may pass on one node.
+	maxHops = 128
+	// maxMeters is how many of the app's meters all copies may pass.
+	maxMeters = 32
+)
 
 // A journey is what all copies of a packet share.
 type journey struct {
 	*Network
 	Verdict
 	packet *packet.Packet
-	origin *Port            // that the packet came from, if it is on this host
+	origin *Port            // that the packet came from, if it or its link ends on this node
 	notes  *hostproto.Trace // nil unless it is traced
 	// A flood in a loop multiplies, so the hop limit alone bounds nothing.
 	maxSteps, maxOutputs int
+	meters               int     // of the app's, among the gates
 	path                 []visit // of the copy being walked
 }
 
@@ -76,6 +81,8 @@ func (n *Network) walk(in Ingress, p *packet.Packet, notes *hostproto.Trace) Ver
 	w := n.begin(p, notes)
 	if in.Port != 0 {
 		w.fromPort(n.ports[in.Port])
+	} else if leg := n.wiring.inlets[in]; leg != nil {
+		w.fromLeg(leg)
 	} else {
 		w.fromTunnel(in)
 	}
@@ -89,7 +96,7 @@ func (n *Network) WalkPacketOut(msg *hostproto.PacketOut, p *packet.Packet) Verd
 		return Verdict{Drop: reason}
 	}
 	w, actions := n.begin(p, nil), hostproto.DecodeActions(msg.Actions)
-	if w.sw = n.switches[msg.Switch]; w.sw == nil || flow.ValidatePacketOut(actions) != nil {
+	if w.sw = n.switches[msg.Switch]; w.sw == nil || !n.runs(w.sw) || flow.ValidatePacketOut(actions) != nil {
 		return Verdict{Drop: flow.DropNoPort}
 	}
 	w.inPort = flow.Port(msg.InPort)
@@ -105,17 +112,26 @@ func (n *Network) WalkPacketOut(msg *hostproto.PacketOut, p *packet.Packet) Verd
 func (w *walk) fromPort(p *Port) {
 	if p == nil || !p.Local || p.msg.Down {
 		w.drop(flow.DropPortDown)
-	} else if w.origin = p; w.layers(p, p.out) {
+		return
+	}
+	if w.origin = p; !w.layers(p, p.out) {
+		return
+	}
+	if p.hasPaths() {
+		w.cross(w.wiring.endpoints[p.ID])
+	} else {
 		w.enter(p.place())
 	}
 }
 
 func (w *walk) fromTunnel(in Ingress) {
 	switch r := w.labels[in.Label]; {
-	case !w.ReceivesHere(in.Label):
+	case in.Trunk != Trunk{} || !w.ReceivesHere(in.Label):
 		w.drop(flow.DropUnknownLabel)
 	case !w.Admits(in.Host):
 		w.drop(flow.DropForeignLabel)
+	case r.link != 0:
+		w.toAnchor(r.link)
 	case r.port != 0:
 		at := w.ports[r.port].place()
 		w.sw = w.switches[at.sw]
@@ -148,7 +164,7 @@ func (w *walk) layers(p *Port, layers []*layer) bool {
 func (w *walk) enter(at place) {
 	w.sw, w.inPort = w.switches[at.sw], at.number
 	w.setContext(at.number)
-	if w.sw.settings[at.number].config&(flow.PortDown|flow.PortNoReceive) != 0 {
+	if !w.runs(w.sw) || w.sw.settings[at.number].config&(flow.PortDown|flow.PortNoReceive) != 0 {
 		w.drop(flow.DropPortDown)
 		return
 	}
@@ -211,14 +227,19 @@ func (w *walk) meter(id flow.MeterID) bool {
 	switch m := w.sw.meters[id]; {
 	case m == nil:
 		w.drop(flow.DropMeter)
-	case len(w.gates) == maxGates:
+	case w.meters == maxMeters:
 		w.cut()
 	default:
-		w.gates = append(w.gates, gate{meter: m, after: w.gate})
-		w.gate = len(w.gates)
+		w.meters++
+		w.addGate(m)
 		return true
 	}
 	return false
+}
+
+func (w *walk) addGate(m *meter) {
+	w.gates = append(w.gates, gate{meter: m, after: w.gate})
+	w.gate = len(w.gates)
 }
 
 func (w *walk) count(c *Counter) {
@@ -254,7 +275,7 @@ func (w *walk) output(number flow.Port) {
 		w.sendAll(w.sw.local)
 		w.floodHosts()
 		if number != flow.PortEndpoints {
-			w.sendAll(w.sw.trunks)
+			w.sendAll(w.sw.links)
 		}
 	default:
 		w.send(w.sw.ports[number])
@@ -287,16 +308,29 @@ func (w *walk) floodHosts() {
 	}
 }
 
-// send sends a copy out of one of the switch's ports.
-func (w *walk) send(to *switchPort) {
-	w.Steps++
-	switch fork := *w; {
+// open reports whether a port of the switch takes a copy.
+func (w *walk) open(to *switchPort) bool {
+	switch {
 	case to == nil:
 		w.drop(flow.DropNoPort)
 	case to.down || w.sw.settings[to.number].config&(flow.PortDown|flow.PortNoForward) != 0:
 		w.drop(flow.DropPortDown)
+	default:
+		return true
+	}
+	return false
+}
+
+// send sends a copy out of one of the switch's ports.
+func (w *walk) send(to *switchPort) {
+	if w.Steps++; !w.open(to) {
+		return
+	}
+	switch fork, e := *w, w.wiring.ends[place{w.sw.id, to.number}]; {
 	case to.endpoint == nil && w.hops == maxHops:
 		w.cut()
+	case e != nil:
+		fork.leave(to, e)
 	case to.endpoint == nil:
 		w.count(&to.sent)
 		fork.hops++
