@@ -171,6 +171,8 @@ func coded(err error, overQuota of.Code) error {
 		code = of.ErrActionGroup
 	case errors.Is(err, container.ErrNoMeter):
 		code = of.ErrMeterUnknown
+	case errors.Is(err, container.ErrUnsupported):
+		code = of.ErrInstructionUnsupported
 	case errors.Is(err, container.ErrLoop):
 		code = of.ErrGroupLoop
 	case errors.Is(err, container.ErrInUse):

@@ -27,7 +27,7 @@ func (d *Driver) offer(program *hostproto.Update) error {
 		return nil
 	}
 	// What the app could install in an empty network is what it may be offered.
-	trial := draft{program: &Program{}}
+	trial := draft{vet: d.vet, program: &Program{}}
 	for _, sw := range d.known.Switches {
 		trial.switchUp(sw)
 	}

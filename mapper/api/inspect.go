@@ -95,14 +95,15 @@ type Trace struct {
 	Warning string `json:"warning,omitempty"`
 }
 
-// A Hop is a packet's walk on one host.
+// A Hop is a packet's walk on one host, or OpenFlow switch.
 type Hop struct {
-	Host  string `json:"host"`
-	From  string `json:"from"`
-	Steps []Step `json:"steps"`
-	Exits []Exit `json:"exits"`
-	Drop  string `json:"drop,omitempty"`  // the reason, if there are no exits
-	Error string `json:"error,omitempty"` // why the host could not be asked
+	Host     string `json:"host"`
+	OpenFlow bool   `json:"openflow,omitempty"` // Host is an OpenFlow switch
+	From     string `json:"from"`
+	Steps    []Step `json:"steps"`
+	Exits    []Exit `json:"exits"`
+	Drop     string `json:"drop,omitempty"`  // the reason, if there are no exits
+	Error    string `json:"error,omitempty"` // why the host could not be asked
 }
 
 // A Step is a lookup in a layer or a table, or another thing that happened.
@@ -118,6 +119,7 @@ type Step struct {
 const (
 	ExitEndpoint = "endpoint" // to the endpoint To
 	ExitTunnel   = "tunnel"   // to the host To, under Label
+	ExitLink     = "link"     // across a physical link to the node To, under Label
 	ExitApp      = "app"      // as a packet-in
 	ExitAnswer   = "answer"   // the host's reply, to the endpoint To
 )

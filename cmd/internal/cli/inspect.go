@@ -157,7 +157,11 @@ func printTrace(w io.Writer, trace api.Trace) error {
 	p.line("packet: %s", trace.Packet)
 	for _, hop := range trace.Hops {
 		p.line("")
-		p.line("host %s, from %s", hop.Host, hop.From)
+		kind := "host"
+		if hop.OpenFlow {
+			kind = "OpenFlow switch"
+		}
+		p.line("%s %s, from %s", kind, hop.Host, hop.From)
 		for _, step := range hop.Steps {
 			printStep(&p, step, trace.App)
 		}
@@ -201,6 +205,8 @@ func formatExit(e api.Exit, app string) string {
 	switch e.Kind {
 	case api.ExitTunnel:
 		text = fmt.Sprintf("tunnel to host %s, label %d", e.To, e.Label)
+	case api.ExitLink:
+		text = fmt.Sprintf("link to %s, label %d", e.To, e.Label)
 	case api.ExitApp:
 		text = "packet-in to app " + app
 	case api.ExitAnswer:

@@ -1,8 +1,8 @@
 // Package trace follows a described packet through a network.
 //
 // It knows nothing of forwarding. It builds a frame, has the sender's host walk
-// it through the real pipeline, and hands each copy that would enter a tunnel to
-// the host at the other end, as rewritten and under its label. What is left to do
+// it through the real pipeline, and hands each copy that would enter a tunnel or a
+// link to the node at the other end, as rewritten and under its label. What is left to do
 // here is to put names to the numbers in the hosts' answers.
 package trace
 
@@ -63,13 +63,13 @@ func (t *Tracer) Run(ctx context.Context, request api.TraceRequest) (api.Trace, 
 		return api.Trace{}, fmt.Errorf("--from: endpoint %q has no host to send from: give it one", from.PortName())
 	}
 
-	r := run{Tracer: t, ports: map[int64]*schema.Endpoint{}, hosts: map[netip.Addr]schema.Host{}}
+	r := run{Tracer: t, ports: map[int64]*schema.Endpoint{}, hosts: map[netip.Addr]schema.Host{}, nodes: map[int64]schema.Host{}}
 	first := schema.Host{ID: from.HostID, Name: from.Host}
 	for i, e := range t.Network.Endpoints {
 		r.ports[e.PortID] = &t.Network.Endpoints[i]
 	}
 	for _, h := range t.Network.Holders {
-		if h.TunnelIP.IsValid() {
+		if r.nodes[h.ID] = h.Host; h.TunnelIP.IsValid() {
 			r.hosts[h.TunnelIP] = h.Host
 		}
 		if h.ID == first.ID {
@@ -120,6 +120,7 @@ type run struct {
 	*Tracer
 	ports map[int64]*schema.Endpoint
 	hosts map[netip.Addr]schema.Host
+	nodes map[int64]schema.Host
 	legs  []leg // one for each hop, done or not
 }
 
@@ -134,7 +135,7 @@ func (r *run) walk(ctx context.Context, legs []leg) []api.Hop {
 
 	hops := make([]api.Hop, len(legs))
 	for i, l := range legs {
-		hop := api.Hop{Host: l.host.Name, From: l.from, Steps: []api.Step{}, Exits: []api.Exit{}, Drop: walks[i].GetDrop()}
+		hop := api.Hop{Host: l.host.Name, OpenFlow: l.host.DPID != 0, From: l.from, Steps: []api.Step{}, Exits: []api.Exit{}, Drop: walks[i].GetDrop()}
 		if errs[i] != nil {
 			hop.Error = errs[i].Error()
 		}
@@ -155,19 +156,8 @@ func (r *run) follow(l leg, e *hostproto.Trace_Exit) api.Exit {
 	switch {
 	case e.PacketIn:
 		exit.Kind = api.ExitApp
-	case e.Host != "":
-		ip, _ := netip.ParseAddr(e.Host)
-		next, known := r.hosts[ip]
-		exit.Kind, exit.To, exit.Label = api.ExitTunnel, next.Name, e.Label
-		switch {
-		case !known:
-			exit.To, exit.Problem = e.Host, "no host of the network has this tunnel address"
-		case len(r.legs) == maxHops:
-			exit.Problem = fmt.Sprintf("not followed, since a trace ends after %d hosts", maxHops)
-		default:
-			query := &hostproto.Query_Trace{Frame: e.Frame, FromHost: l.host.TunnelIP.String(), Label: e.Label}
-			r.legs = append(r.legs, leg{next, fmt.Sprintf("host %s, label %d", l.host.Name, e.Label), query})
-		}
+	case e.Host != "" || e.Node != 0:
+		r.cross(l, e, &exit)
 	default:
 		exit.Kind, exit.To, exit.Problem = api.ExitEndpoint, fmt.Sprint("with port id ", e.Port), r.Down[e.Port]
 		if port := r.ports[e.Port]; port != nil {
@@ -178,6 +168,31 @@ func (r *run) follow(l leg, e *hostproto.Trace_Exit) api.Exit {
 		}
 	}
 	return exit
+}
+
+// cross adds the leg at the far end of a tunnel or a link.
+func (r *run) cross(l leg, e *hostproto.Trace_Exit, exit *api.Exit) {
+	next, known := r.nodes[e.Node]
+	if e.Node == 0 {
+		ip, _ := netip.ParseAddr(e.Host)
+		next, known = r.hosts[ip]
+	}
+	query, from := &hostproto.Query_Trace{Frame: e.Frame, Label: e.Label}, "host "+l.host.Name
+	if exit.Kind, exit.To, exit.Label = api.ExitTunnel, next.Name, e.Label; e.Trunk != "" {
+		exit.Kind, query.FromTrunk, from = api.ExitLink, e.Trunk, l.host.Name+" on port "+e.Trunk
+	} else {
+		query.FromHost = l.host.TunnelIP.String()
+	}
+	switch {
+	case !known && e.Node != 0:
+		exit.To, exit.Problem = fmt.Sprint("node ", e.Node), "it has never connected"
+	case !known:
+		exit.To, exit.Problem = e.Host, "no host of the network has this tunnel address"
+	case len(r.legs) == maxHops:
+		exit.Problem = fmt.Sprintf("not followed, since a trace ends after %d hosts", maxHops)
+	default:
+		r.legs = append(r.legs, leg{next, fmt.Sprintf("%s, label %d", from, e.Label), query})
+	}
 }
 
 // verdict sums up the fate of every copy.
@@ -196,8 +211,8 @@ func verdict(hops []api.Hop) string {
 				others = append(others, "sent to the app as a packet-in")
 			case e.Kind == api.ExitAnswer:
 				others = append(others, "answered by host "+hop.Host)
-			case e.Kind == api.ExitTunnel && e.Problem != "":
-				others = append(others, "unknown beyond the tunnel: "+e.Problem)
+			case (e.Kind == api.ExitTunnel || e.Kind == api.ExitLink) && e.Problem != "":
+				others = append(others, fmt.Sprintf("unknown beyond the %s: %s", e.Kind, e.Problem))
 			case e.Kind == api.ExitEndpoint && e.Problem != "":
 				others = append(others, fmt.Sprintf("lost at endpoint %s: %s", e.To, e.Problem))
 			case e.Kind == api.ExitEndpoint:
