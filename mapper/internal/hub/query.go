@@ -144,6 +144,10 @@ func (s *Session) Reply(part *hostproto.Reply) {
 	size := proto.Size(part)
 	s.hub.mu.Lock()
 	defer s.hub.mu.Unlock()
+	if s.ping != nil && s.ping.id == part.GetId() {
+		close(s.ping.answered)
+		s.ping = nil
+	}
 	q := s.host.queries[part.GetId()]
 	if s.host.session != s || q == nil {
 		return

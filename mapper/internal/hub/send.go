@@ -27,6 +27,9 @@ func (s *Session) enqueue(r *replica) {
 // AppendNext adds the session's next message to some frames, if it has one. Once
 // it has none, the route is woken for the next.
 func (s *Session) AppendNext(frames []byte) (_ []byte, about About, ok bool) {
+	if frames, about, ok = s.appendPing(frames); ok {
+		return frames, about, true
+	}
 	for {
 		r, it, u := s.take()
 		if r == nil {

@@ -44,6 +44,7 @@ type Session struct {
 	// answer to another controller is not taken for one to this.
 	serial uint64
 	status *hostproto.Status // never changed in place
+	ping   *ping
 }
 
 // Connect starts the session of a host whose identity has been checked, in place
