@@ -12,8 +12,11 @@ import (
 func Validate(docs []Document) Problems {
 	v := validator{networks: claims[[2]string]{}, interfaces: claims[attachment]{}}
 	for i := range docs {
-		v.document(&docs[i])
+		if docs[i].Fabric == nil {
+			v.document(&docs[i])
+		}
 	}
+	v.fabric(docs)
 	return v.problems
 }
 
@@ -56,6 +59,7 @@ type validator struct {
 	segments  segments
 	pools     pools           // by segment
 	unsure    map[string]bool // the segments in which a mistake elsewhere may be why an address does not fit
+	pinned    map[string]int  // how many ports each pinned switch has so far
 	endpoints claims[string]
 	ports     claims[switchPort]
 	macs      claims[MAC]
@@ -95,6 +99,7 @@ func (v *validator) document(d *Document) {
 	v.doc, v.subnets = d, map[string][]netip.Prefix{}
 	v.endpoints, v.ports, v.macs, v.ips = claims[string]{}, claims[switchPort]{}, claims[MAC]{}, claims[netip.Addr]{}
 	v.switches()
+	v.placements()
 	for i := range d.Links {
 		v.link(&d.Links[i])
 	}
@@ -220,6 +225,7 @@ func (v *validator) link(l *LinkSpec) {
 			v.unsure[v.segments.of(end.Switch)] = true
 		}
 	}
+	v.guarantee(r, l.Guarantee, l.Ends[0].Switch, l.Ends[1].Switch)
 }
 
 // switchPort checks that the switch exists, and claims the port if it has a number.
@@ -229,7 +235,15 @@ func (v *validator) switchPort(r reporter, switchKey, portKey string, p switchPo
 	} else if !known {
 		r.add(switchKey, "unknown switch %.64q: %s", p.switchName, v.switchHint())
 	}
-	if p.number > MaxPortNumber {
+	ports, pinned := v.pinned[p.switchName]
+	if pinned {
+		if v.pinned[p.switchName]++; ports == MaxPinnedPort {
+			r.add(switchKey, "switch %.64q is pinned, and already has the %d ports that it may have", p.switchName, MaxPinnedPort)
+		}
+	}
+	if pinned && p.number > MaxPinnedPort {
+		r.add(portKey, "port %d is above the highest of a pinned switch, %d", p.number, MaxPinnedPort)
+	} else if p.number > MaxPortNumber {
 		r.add(portKey, "port %d is above the highest, %d", p.number, uint32(MaxPortNumber))
 	} else if p.number != 0 {
 		if first, taken := v.ports.take(p, claim{by: r, key: portKey}); taken {

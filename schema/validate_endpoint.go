@@ -15,6 +15,7 @@ func (v *validator) endpoint(e *EndpointSpec) {
 	if err := CheckHostName(e.Host); err != nil && e.Host != "" {
 		r.add("host", "%v", err)
 	}
+	r.checkCores(e.Cores)
 	if len(e.Ports) == 0 {
 		if e.Switch != "" || !e.Source.has("ports") || e.Source.has("switch") {
 			v.port(r, e)
@@ -33,6 +34,7 @@ func (v *validator) endpoint(e *EndpointSpec) {
 	}{
 		{"switch", e.Switch != ""}, {"port", e.Port != 0}, {"interface", e.Interface != ""}, {"mac", e.MAC != MAC{}},
 		{"ips", e.IPs != nil}, {"port_security", e.NoPortSecurity}, {"enabled", e.Disabled},
+		{"bandwidth", e.Bandwidth != 0}, {"max_latency", e.MaxLatency != 0},
 	} {
 		if misplaced.set {
 			r.add(misplaced.key, `%q cannot stand beside "ports": move it into the port that it is for`, misplaced.key)
@@ -46,6 +48,7 @@ func (v *validator) endpoint(e *EndpointSpec) {
 // port checks one port of an endpoint.
 func (v *validator) port(r reporter, e *EndpointSpec) {
 	v.switchPort(r, "switch", "port", switchPort{e.Switch, e.Port})
+	v.guarantee(r, e.Guarantee, e.Switch)
 	if e.MAC[0]&1 != 0 {
 		r.add("mac", "%s is a multicast MAC: the first byte must be even, as in 02", e.MAC)
 	} else if e.MAC != (MAC{}) {

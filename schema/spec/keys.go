@@ -17,39 +17,45 @@ type shape struct {
 	kind, example string
 	keys          []string
 	required      []string
-	unsupported   []string // reserved for features that this version lacks
+	unsupported   []string          // reserved for features that this version lacks
+	advice        map[string]string // for keys that belong elsewhere
 }
 
 var (
 	documentShape = shape{
 		example:     `a document with "tenant" and "network"`,
-		keys:        []string{"tenant", "network", "app", "switches", "links", "endpoints"},
+		keys:        []string{"tenant", "network", "app", "spread", "switches", "links", "endpoints", "fabric"},
 		required:    []string{"tenant", "network"},
-		unsupported: []string{"routers", "firewall", "fabric", "spread", "vteps"},
+		unsupported: []string{"routers", "firewall", "vteps"},
+		advice:      map[string]string{"nodes": `physical nodes go under "fabric"`},
 	}
 	switchShape = shape{
 		kind: "switch", example: "a switch such as {name: front}",
-		keys:        []string{"name", "subnets", "dpid", "rules"},
+		keys:        []string{"name", "subnets", "dpid", "rules", "pinned", "node"},
 		required:    []string{"name"},
-		unsupported: []string{"pinned", "vteps", "firewall"},
+		unsupported: []string{"vteps", "firewall"},
+		advice:      map[string]string{"host": `"node" fixes a switch on a host`},
 	}
 	linkShape = shape{
 		kind: "link", example: "a link such as {ends: [s1, s2]}",
-		keys:        []string{"ends", "enabled"},
-		unsupported: []string{"bandwidth", "max_latency"},
+		keys:   []string{"ends", "enabled", "bandwidth", "max_latency"},
+		advice: latencyAdvice,
 	}
 	portShape = shape{
 		kind: "port", example: "a port such as {switch: front, interface: p0}",
-		keys:        []string{"switch", "port", "interface", "mac", "ips", "port_security", "enabled"},
+		keys:        []string{"switch", "port", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency"},
 		required:    []string{"switch"},
+		advice:      latencyAdvice,
 		unsupported: []string{"firewall"},
 	}
 	endpointShape = shape{
 		kind: "endpoint", example: "an endpoint such as {name: web, switch: front}",
-		keys:        []string{"name", "switch", "port", "host", "interface", "mac", "ips", "port_security", "enabled", "ports"},
+		keys:        []string{"name", "switch", "port", "host", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency", "cores", "ports"},
 		required:    []string{"name", "switch"},
+		advice:      latencyAdvice,
 		unsupported: []string{"firewall"},
 	}
+	latencyAdvice = map[string]string{"latency": `did you mean "max_latency"?`}
 )
 
 func (r *reader) document(item entry) {
@@ -62,6 +68,10 @@ func (r *reader) document(item entry) {
 			d.Network, _ = r.scalar(e, "a name")
 		case "app":
 			d.App, _ = r.scalar(e, "a name")
+		case "spread":
+			d.Spread = parse(r, e, "true or false", parseBool)
+		case "fabric":
+			d.Fabric = r.fabricSpec(e)
 		case "switches":
 			for _, item := range r.items(e) {
 				if s, ok := r.switchSpec(item); ok {
@@ -82,21 +92,33 @@ func (r *reader) document(item entry) {
 			}
 		}
 	})
-	// A fabric document has been refused already, and is no network with keys missing.
-	if _, fabric := d.Source.Keys["fabric"]; ok && (!fabric || len(d.Source.Keys) > 1) {
+	// Taken as left out, the key of a file that was cut short would undeclare the whole fabric.
+	if line, written := d.Source.Keys["fabric"]; written && d.Fabric == nil {
+		r.report(line, `"fabric" is empty: indent "nodes" and "links" under it, or write {nodes: []} to declare none`)
+		d.Fabric = &schema.FabricSpec{}
+	}
+	if ok {
 		r.docs = append(r.docs, d)
 	}
 }
 
 func (r *reader) switchSpec(item entry) (s schema.SwitchSpec, ok bool) {
+	distributed := false
 	ok = r.object(item, &switchShape, &s.Source, func(e entry) {
 		switch e.key {
 		case "name":
 			s.Name, _ = r.scalar(e, "a name")
 		case "dpid":
-			s.DPID = parse(r, e, "a datapath id such as 17, 0x11 or 00:00:00:00:00:00:00:11", parseDPID)
+			s.DPID = parse(r, e, aDPID, parseDPID)
 		case "rules":
 			s.Rules = parse(r, e, rulesRange, parseRules)
+		case "pinned":
+			distributed = parse(r, e, "true or false", func(text string) (_ bool, err error) {
+				s.Pinned, err = parseBool(text)
+				return !s.Pinned, err
+			})
+		case "node":
+			s.Node, _ = r.scalar(e, "a name")
 		case "subnets":
 			for i, item := range r.items(e) {
 				s.Source.Keys[fmt.Sprintf("subnets[%d]", i)] = item.line
@@ -104,32 +126,48 @@ func (r *reader) switchSpec(item entry) (s schema.SwitchSpec, ok bool) {
 			}
 		}
 	})
+	if distributed && s.Node != "" {
+		r.report(s.Source.Keys["pinned"], `switch %.64q: "pinned" is false, but "node" pins it: remove one of the two`, s.Name)
+	}
+	s.Pinned = s.Pinned || s.Node != ""
 	return s, ok
 }
 
 func (r *reader) linkSpec(item entry) (l schema.LinkSpec, ok bool) {
+	ok = r.link(item, &linkShape, &l.Source, `[s1, "s2:7"]`, func(i int, end entry) {
+		l.Ends[i] = parse(r, end, `a switch such as s2, or a port of one such as "s2:7"`, parseEnd)
+	}, func(e entry) {
+		if e.key == "enabled" {
+			l.Disabled = parse(r, e, "true or false", parseFalse)
+		}
+		r.guarantee(e, &l.Guarantee)
+	})
+	return l, ok
+}
+
+// link reads a virtual or a physical link. It calls setEnd for each end, and set for the other keys.
+func (r *reader) link(item entry, s *shape, source *schema.Source, example string, setEnd func(int, entry), set func(entry)) bool {
 	read := false
-	ok = r.object(item, &linkShape, &l.Source, func(e entry) {
-		switch e.key {
-		case "enabled":
-			l.Disabled = !parse(r, e, "true or false", parseBool)
-		case "ends":
-			read = true
-			ends := r.items(e)
-			if len(ends) != len(l.Ends) {
-				r.report(e.line, `ends: expected two, such as [s1, "s2:7"], not %d`, len(ends))
-				return
-			}
-			for i, end := range ends {
-				l.Source.Keys[fmt.Sprintf("ends[%d]", i)] = end.line
-				l.Ends[i] = parse(r, end, `a switch such as s2, or a port of one such as "s2:7"`, parseEnd)
-			}
+	ok := r.object(item, s, source, func(e entry) {
+		if e.key != "ends" {
+			set(e)
+			return
+		}
+		read = true
+		ends := r.items(e)
+		if len(ends) != 2 {
+			r.report(e.line, "ends: expected two, such as %s, not %d", example, len(ends))
+			return
+		}
+		for i, end := range ends {
+			source.Keys[fmt.Sprintf("ends[%d]", i)] = end.line
+			setEnd(i, end)
 		}
 	})
 	if ok && !read {
-		r.report(item.line, `link: "ends" is missing: give two, such as [s1, "s2:7"]`)
+		r.report(item.line, `link: "ends" is missing: give two, such as %s`, example)
 	}
-	return l, ok && read
+	return ok && read
 }
 
 // endpointSpec reads an endpoint, or one of the ports that it lists.
@@ -157,18 +195,32 @@ func (r *reader) endpointSpec(item entry, s *shape) (p schema.EndpointSpec, ok b
 		case "mac":
 			p.MAC = parse(r, e, "a MAC such as 02:00:00:00:00:01", parseMAC)
 		case "port_security":
-			p.NoPortSecurity = !parse(r, e, "true or false", parseBool)
+			p.NoPortSecurity = parse(r, e, "true or false", parseFalse)
 		case "enabled":
-			p.Disabled = !parse(r, e, "true or false", parseBool)
+			p.Disabled = parse(r, e, "true or false", parseFalse)
 		case "ips":
 			p.IPs = []netip.Addr{}
 			for i, item := range r.items(e) {
 				p.Source.Keys[fmt.Sprintf("ips[%d]", i)] = item.line
 				p.IPs = append(p.IPs, parse(r, item, "an IP address", parseIP))
 			}
+		case "cores":
+			p.Cores = parse(r, e, coresRange, parseCores)
+		default:
+			r.guarantee(e, &p.Guarantee)
 		}
 	})
 	return p, ok
+}
+
+// guarantee reads the keys that a link and an endpoint's port have in common.
+func (r *reader) guarantee(e entry, g *schema.Guarantee) {
+	switch e.key {
+	case "bandwidth":
+		g.Bandwidth = parse(r, e, aBandwidth, parseBandwidth)
+	case "max_latency":
+		g.MaxLatency = parse(r, e, aLatency, parseMaxLatency)
+	}
 }
 
 // object checks the keys of a mapping against its shape, notes their lines in
@@ -229,6 +281,10 @@ func (r *reader) unknownKey(e entry, s *shape) entry {
 	if key, value, found := strings.Cut(e.key, ":"); found && value != "" && isNull(e.value) && slices.Contains(s.keys, key) {
 		r.report(e.line, "%.64q lacks a space after the colon: write %.64q", e.key, key+": "+value)
 		return entry{key, e.line, &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: value}}
+	}
+	if advice, found := s.advice[e.key]; found {
+		r.report(e.line, "unknown key %q: %s", e.key, advice)
+		return entry{}
 	}
 	meant, found := spelling.Nearest(e.key, s.keys)
 	if !found {

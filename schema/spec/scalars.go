@@ -17,9 +17,12 @@ import (
 // errForm says that a scalar does not have the form that its key calls for.
 var errForm = errors.New("wrong form")
 
+const aDPID = "a datapath id such as 17, 0x11 or 00:00:00:00:00:00:00:11"
+
 var (
 	portRange  = fmt.Sprintf("a number from 1 to %d", uint32(schema.MaxPortNumber))
 	rulesRange = fmt.Sprintf("a number from 1 to %d", schema.MaxRules)
+	coresRange = fmt.Sprintf("a whole number from 0 to %d", schema.MaxCores)
 )
 
 // scalar returns a value as it was written. want says what the key calls for.
@@ -63,6 +66,12 @@ func parseBool(s string) (bool, error) {
 	return false, errForm
 }
 
+// parseFalse reads a key whose default is true.
+func parseFalse(s string) (bool, error) {
+	value, err := parseBool(s)
+	return !value, err
+}
+
 // parsePort reads decimal digits, so 010 is ten. Some JSON writers add ".0".
 func parsePort(s string) (uint32, error) {
 	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, 32)
@@ -75,6 +84,14 @@ func parsePort(s string) (uint32, error) {
 func parseRules(s string) (int, error) {
 	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, 32)
 	if err != nil || n == 0 || n > schema.MaxRules {
+		return 0, errForm
+	}
+	return int(n), nil
+}
+
+func parseCores(s string) (int, error) {
+	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, 32)
+	if err != nil || n > schema.MaxCores {
 		return 0, errForm
 	}
 	return int(n), nil
@@ -113,7 +130,7 @@ func parseDPID(s string) (uint64, error) {
 		return 0, errForm
 	}
 	if n == 0 {
-		return 0, errors.New("is zero: give another, or leave the key out to have one allocated")
+		return 0, errors.New("is zero: give another, or leave the key out")
 	}
 	return n, nil
 }

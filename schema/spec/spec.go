@@ -1,8 +1,8 @@
-// Package spec reads spec files: networks described in YAML or JSON.
+// Package spec reads spec files: networks and the fabric, described in YAML or JSON.
 //
 // A file passes through three stages. Its bytes become clean UTF-8 (text.go).
 // The text becomes syntax trees (yaml.go, json.go), whose scalars keep their
-// spelling and their line. A reader then walks each tree (reader.go, keys.go)
+// spelling and their line. A reader then walks each tree (reader.go, keys.go, fabric.go)
 // and gives every scalar the type that its key calls for, so YAML's own guesses
 // never turn the name 007 into a number or the name no into false. The reader
 // goes on after a problem, and so does [schema.Validate], which runs last.

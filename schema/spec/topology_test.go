@@ -46,8 +46,7 @@ func TestOneSlipInATopologyIsOneProblem(t *testing.T) {
 		head + "switches: [{name: s, dpid: 1}, {name: t, dpid: 0x1}]": `duplicate dpid: 1 is already used by switch "s"`,
 		head + "switches: {name: s, rules: 0}":                        "from 1 to 16777216",
 		head + "switches: {name: s, rules: 16777217}":                 "from 1 to 16777216",
-		head + "spread: true":                                         `"spread" is not supported`,
-		head + "vteps: []":                                            `"vteps" is not supported`,
+		head + "vteps: []": `"vteps" is not supported`,
 
 		twoSwitches + "links: [{}]":                                                          `"ends" is missing`,
 		twoSwitches + "links: [{ends: }]":                                                    `"ends" is missing`,
@@ -58,8 +57,8 @@ func TestOneSlipInATopologyIsOneProblem(t *testing.T) {
 		twoSwitches + "links: {ends: [s1, s2:0]}":                                            "has a port that is not a number from 1",
 		twoSwitches + "links: {ends: [s1, s2: 7]}":                                           `a port of one such as "s2:7", not a mapping`,
 		twoSwitches + "links: {ends: [s1:1, s1:1]}":                                          "duplicate port",
-		twoSwitches + "links: {ends: [s1, s2], bandwidth: 1Gbit}":                            `"bandwidth" is not supported`,
-		twoSwitches + "links: {ends: [s1, s2], max_latency: 1ms}":                            `"max_latency" is not supported`,
+		twoSwitches + "links: {ends: [s1, s2], bandwidth: 1Gbit}":                            `"bandwidth" needs a path`,
+		twoSwitches + "links: {ends: [s1, s2], max_latency: 1ms}":                            `"max_latency" needs a path`,
 		twoSwitches + "links: {ends: [s1:1, s2]}\nendpoints: {name: a, switch: s1, port: 1}": "already used by link [s1:1, s2] (line 4)",
 
 		twoSwitches + "endpoints: {name: a, ports: []}":                                           `"ports" is empty`,

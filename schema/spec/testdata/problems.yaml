@@ -3,7 +3,7 @@ network: shop
 app: lerning
 routers: []
 switches:
-  - {name: front, subnets: [10.9.0.0/24], dpid: 1, pinned: true}
+  - {name: front, subnets: [10.9.0.0/24], dpid: 1, vteps: []}
   - {name: back, subnet: 10.9.1.0/24}
   - {name: wide, subnets: [10.9.0.128/25, 10.8.0.1/24]}
   - {name: odd, subnets: [10.7.0.0, 224.0.0.0/24]}
@@ -51,7 +51,7 @@ network: shop
 switches: {name: s}
 endpoints: {name: x, switch: s, host: h1, interface: p0}
 ---
-fabric: {nodes: []}
+fabric: {nodes: [{name: n1}]}
 ---
 tenant:
 network: [
