@@ -6,6 +6,9 @@ import "sync"
 // dropped. A controller has few updates unacknowledged, so those need no bound.
 const maxLane = 1024
 
+// cablingLane is for what concerns no network.
+const cablingLane = -1
+
 // lanes run each network's work in order, and different networks' side by side,
 // so that a tenant with many rules or flows holds up no other.
 type lanes struct {

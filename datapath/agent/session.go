@@ -107,6 +107,7 @@ func (a *agent) runSession(ctx context.Context, address string) (welcomed bool, 
 	for len(a.sw.PacketIns()) > 0 {
 		<-a.sw.PacketIns() // from when there was no controller
 	}
+	reporter.Go(func() { s.reportCables(ctx) })
 	reporter.Go(func() {
 		for {
 			select {
@@ -177,11 +178,41 @@ func (s *session) dispatch(msg *hostproto.ControllerMessage) {
 		} else {
 			s.sw.Drop(flow.DropQueueFull, 1)
 		}
+	case *hostproto.ControllerMessage_Cabling:
+		s.lanes.add(cablingLane, func() { s.sw.SetCabling(body.Cabling) })
+	case *hostproto.ControllerMessage_Probe:
+		if s.lanes.length(cablingLane) < maxLane {
+			s.lanes.add(cablingLane, func() { s.sw.SendProbe(body.Probe) })
+		}
 	case *hostproto.ControllerMessage_Query:
 		if q := body.Query; s.lanes.length(q.Network) < 2*maxLane {
 			s.lanes.add(q.Network, func() { s.reply(s.sw.Query(q)) })
 		} else {
 			s.reply(&hostproto.Reply{Id: q.Id, Error: "the host is too far behind with this network"})
+		}
+	}
+}
+
+// reportCables sends the trunks whenever they change, and the probes that arrive.
+func (s *session) reportCables(ctx context.Context) {
+	for len(s.sw.Probes()) > 0 {
+		<-s.sw.Probes() // they would vouch for a link that may be cut by now
+	}
+	reported := &hostproto.Trunks{}
+	reportTrunks := func() {
+		if now := s.sw.Trunks(); !proto.Equal(now, reported) {
+			reported = now
+			s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Trunks{Trunks: now}})
+		}
+	}
+	for reportTrunks(); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.sw.TrunksChanged():
+			reportTrunks()
+		case probe := <-s.sw.Probes():
+			s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Probe{Probe: probe}})
 		}
 	}
 }
@@ -252,7 +283,8 @@ func (s *session) report(count bool) {
 		return
 	}
 	status := s.sw.Status()
-	if count && !proto.Equal(status, s.reported) || !maps.Equal(status.PortProblems, s.reported.PortProblems) {
+	sameProblems := maps.Equal(status.PortProblems, s.reported.PortProblems) && maps.Equal(status.NetworkProblems, s.reported.NetworkProblems)
+	if !sameProblems || count && !proto.Equal(status, s.reported) {
 		s.reported = status
 		messages = slices.Insert(messages, 0, proto.Message(&hostproto.HostMessage{Body: &hostproto.HostMessage_Status{Status: status}}))
 	}

@@ -2189,9 +2189,12 @@ type Status struct {
 	Drops            map[string]uint64      `protobuf:"bytes,8,rep,name=drops,proto3" json:"drops,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// By port id, why a port on this host has no working interface. A port that
 	// is not listed is bound and up.
-	PortProblems  map[int64]string `protobuf:"bytes,9,rep,name=port_problems,json=portProblems,proto3" json:"port_problems,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	PortProblems map[int64]string `protobuf:"bytes,9,rep,name=port_problems,json=portProblems,proto3" json:"port_problems,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// By network id, why the host does not enforce the bandwidth of its paths. They
+	// carry packets all the same. It is sent as promptly as a port's problem.
+	NetworkProblems map[int64]string `protobuf:"bytes,10,rep,name=network_problems,json=networkProblems,proto3" json:"network_problems,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -2283,6 +2286,13 @@ func (x *Status) GetDrops() map[string]uint64 {
 func (x *Status) GetPortProblems() map[int64]string {
 	if x != nil {
 		return x.PortProblems
+	}
+	return nil
+}
+
+func (x *Status) GetNetworkProblems() map[int64]string {
+	if x != nil {
+		return x.NetworkProblems
 	}
 	return nil
 }
@@ -3288,7 +3298,7 @@ type Query_Stats struct {
 
 func (x *Query_Stats) Reset() {
 	*x = Query_Stats{}
-	mi := &file_host_proto_msgTypes[38]
+	mi := &file_host_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3300,7 +3310,7 @@ func (x *Query_Stats) String() string {
 func (*Query_Stats) ProtoMessage() {}
 
 func (x *Query_Stats) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[38]
+	mi := &file_host_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3331,7 +3341,7 @@ type Query_Flows struct {
 
 func (x *Query_Flows) Reset() {
 	*x = Query_Flows{}
-	mi := &file_host_proto_msgTypes[39]
+	mi := &file_host_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3343,7 +3353,7 @@ func (x *Query_Flows) String() string {
 func (*Query_Flows) ProtoMessage() {}
 
 func (x *Query_Flows) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[39]
+	mi := &file_host_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3373,7 +3383,7 @@ type Query_Trace struct {
 
 func (x *Query_Trace) Reset() {
 	*x = Query_Trace{}
-	mi := &file_host_proto_msgTypes[40]
+	mi := &file_host_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3385,7 +3395,7 @@ func (x *Query_Trace) String() string {
 func (*Query_Trace) ProtoMessage() {}
 
 func (x *Query_Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[40]
+	mi := &file_host_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3446,7 +3456,7 @@ type Query_Program struct {
 
 func (x *Query_Program) Reset() {
 	*x = Query_Program{}
-	mi := &file_host_proto_msgTypes[41]
+	mi := &file_host_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3458,7 +3468,7 @@ func (x *Query_Program) String() string {
 func (*Query_Program) ProtoMessage() {}
 
 func (x *Query_Program) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[41]
+	mi := &file_host_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3487,7 +3497,7 @@ type Trace_Step struct {
 
 func (x *Trace_Step) Reset() {
 	*x = Trace_Step{}
-	mi := &file_host_proto_msgTypes[42]
+	mi := &file_host_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3499,7 +3509,7 @@ func (x *Trace_Step) String() string {
 func (*Trace_Step) ProtoMessage() {}
 
 func (x *Trace_Step) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[42]
+	mi := &file_host_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3567,7 +3577,7 @@ type Trace_Exit struct {
 
 func (x *Trace_Exit) Reset() {
 	*x = Trace_Exit{}
-	mi := &file_host_proto_msgTypes[43]
+	mi := &file_host_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3579,7 +3589,7 @@ func (x *Trace_Exit) String() string {
 func (*Trace_Exit) ProtoMessage() {}
 
 func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[43]
+	mi := &file_host_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3849,7 +3859,7 @@ const file_host_proto_rawDesc = "" +
 	"\x03Ack\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x14\n" +
-	"\x05error\x18\x03 \x01(\tR\x05error\"\xec\x03\n" +
+	"\x05error\x18\x03 \x01(\tR\x05error\"\x86\x05\n" +
 	"\x06Status\x12\x1a\n" +
 	"\bdatapath\x18\x01 \x01(\tR\bdatapath\x12'\n" +
 	"\x0fdatapath_reason\x18\x02 \x01(\tR\x0edatapathReason\x12\x14\n" +
@@ -3859,12 +3869,17 @@ const file_host_proto_rawDesc = "" +
 	"\x11offloaded_packets\x18\x06 \x01(\x04R\x10offloadedPackets\x12\x18\n" +
 	"\achanges\x18\a \x01(\x04R\achanges\x125\n" +
 	"\x05drops\x18\b \x03(\v2\x1f.weft.host.v1.Status.DropsEntryR\x05drops\x12K\n" +
-	"\rport_problems\x18\t \x03(\v2&.weft.host.v1.Status.PortProblemsEntryR\fportProblems\x1a8\n" +
+	"\rport_problems\x18\t \x03(\v2&.weft.host.v1.Status.PortProblemsEntryR\fportProblems\x12T\n" +
+	"\x10network_problems\x18\n" +
+	" \x03(\v2).weft.host.v1.Status.NetworkProblemsEntryR\x0fnetworkProblems\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a?\n" +
 	"\x11PortProblemsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1aB\n" +
+	"\x14NetworkProblemsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x03R\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xf1\x01\n" +
 	"\bPacketIn\x12\x18\n" +
@@ -3974,7 +3989,7 @@ func file_host_proto_rawDescGZIP() []byte {
 }
 
 var file_host_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
+var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
 var file_host_proto_goTypes = []any{
 	(Goodbye_Advice)(0),       // 0: weft.host.v1.Goodbye.Advice
 	(Update_Kind)(0),          // 1: weft.host.v1.Update.Kind
@@ -4017,12 +4032,13 @@ var file_host_proto_goTypes = []any{
 	(*Meter_Band)(nil),        // 38: weft.host.v1.Meter.Band
 	nil,                       // 39: weft.host.v1.Status.DropsEntry
 	nil,                       // 40: weft.host.v1.Status.PortProblemsEntry
-	(*Query_Stats)(nil),       // 41: weft.host.v1.Query.Stats
-	(*Query_Flows)(nil),       // 42: weft.host.v1.Query.Flows
-	(*Query_Trace)(nil),       // 43: weft.host.v1.Query.Trace
-	(*Query_Program)(nil),     // 44: weft.host.v1.Query.Program
-	(*Trace_Step)(nil),        // 45: weft.host.v1.Trace.Step
-	(*Trace_Exit)(nil),        // 46: weft.host.v1.Trace.Exit
+	nil,                       // 41: weft.host.v1.Status.NetworkProblemsEntry
+	(*Query_Stats)(nil),       // 42: weft.host.v1.Query.Stats
+	(*Query_Flows)(nil),       // 43: weft.host.v1.Query.Flows
+	(*Query_Trace)(nil),       // 44: weft.host.v1.Query.Trace
+	(*Query_Program)(nil),     // 45: weft.host.v1.Query.Program
+	(*Trace_Step)(nil),        // 46: weft.host.v1.Trace.Step
+	(*Trace_Exit)(nil),        // 47: weft.host.v1.Trace.Exit
 }
 var file_host_proto_depIdxs = []int32{
 	7,  // 0: weft.host.v1.HostMessage.hello:type_name -> weft.host.v1.Hello
@@ -4067,25 +4083,26 @@ var file_host_proto_depIdxs = []int32{
 	38, // 39: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
 	39, // 40: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
 	40, // 41: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
-	24, // 42: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
-	41, // 43: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
-	42, // 44: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
-	43, // 45: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
-	44, // 46: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
-	31, // 47: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
-	32, // 48: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
-	33, // 49: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
-	2,  // 50: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
-	45, // 51: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
-	46, // 52: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
-	24, // 53: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
-	3,  // 54: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
-	4,  // 55: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
-	55, // [55:56] is the sub-list for method output_type
-	54, // [54:55] is the sub-list for method input_type
-	54, // [54:54] is the sub-list for extension type_name
-	54, // [54:54] is the sub-list for extension extendee
-	0,  // [0:54] is the sub-list for field type_name
+	41, // 42: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
+	24, // 43: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
+	42, // 44: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
+	43, // 45: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
+	44, // 46: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
+	45, // 47: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
+	31, // 48: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
+	32, // 49: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
+	33, // 50: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
+	2,  // 51: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
+	46, // 52: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
+	47, // 53: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
+	24, // 54: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
+	3,  // 55: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
+	4,  // 56: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
+	56, // [56:57] is the sub-list for method output_type
+	55, // [55:56] is the sub-list for method input_type
+	55, // [55:55] is the sub-list for extension type_name
+	55, // [55:55] is the sub-list for extension extendee
+	0,  // [0:55] is the sub-list for field type_name
 }
 
 func init() { file_host_proto_init() }
@@ -4124,7 +4141,7 @@ func file_host_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_host_proto_rawDesc), len(file_host_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   44,
+			NumMessages:   45,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -14,9 +14,10 @@ import (
 const BatchSize = 32
 
 const (
-	virtioLen  = 10 // struct virtio_net_hdr
-	needsCsum  = 1  // VIRTIO_NET_HDR_F_NEEDS_CSUM
-	bufferSize = 1<<16 + 512
+	virtioLen    = 10 // struct virtio_net_hdr
+	needsCsum    = 1  // VIRTIO_NET_HDR_F_NEEDS_CSUM
+	addressesLen = 12 // of an Ethernet header
+	bufferSize   = 1<<16 + 512
 )
 
 var native = binary.NativeEndian
@@ -88,31 +89,39 @@ func (in *Inbox) ReadPort(p *Port) int {
 	return BatchSize
 }
 
-// Frame returns the i'th frame from a port. Call it once for each.
-func (in *Inbox) Frame(i int) ([]byte, packet.Offload) {
+// untagged returns the i'th frame as the kernel has it, and the VLAN tag that it has
+// taken out, if any.
+func (in *Inbox) untagged(i int) (frame []byte, offload packet.Offload, tag *unix.TpacketAuxdata) {
 	m, b := &in.messages[i], in.buffers[i]
-	offload := packet.Offload{Segments: packet.SegmentKind(b[1])}
-	if offload.Segments != 0 {
+	if offload.Segments = packet.SegmentKind(b[1]); offload.Segments != 0 {
 		offload.Size = native.Uint16(b[4:])
 	}
 	if b[0]&needsCsum != 0 {
 		offload.Partial, offload.Start, offload.Offset = true, native.Uint16(b[6:]), native.Uint16(b[8:])
 	}
-	frame := b[virtioLen:max(m.n, virtioLen)]
-
-	// The kernel takes a VLAN tag out of the frame. Put it back, by moving the
-	// addresses over the virtio header.
+	frame = b[virtioLen:max(m.n, virtioLen)]
 	aux := (*unix.TpacketAuxdata)(unsafe.Pointer(&in.slots[i].control.data))
 	if m.Controllen > 0 && aux.Status&unix.TP_STATUS_VLAN_VALID != 0 && len(frame) >= packet.EthLen {
-		tagged := b[virtioLen-packet.VLANLen : m.n]
-		copy(tagged, frame[:12])
-		binary.BigEndian.PutUint16(tagged[12:], aux.Vlan_tpid)
-		binary.BigEndian.PutUint16(tagged[14:], aux.Vlan_tci)
-		if frame = tagged; offload.Partial {
-			offload.Start += packet.VLANLen
-		}
+		tag = aux
 	}
-	return frame, offload
+	return frame, offload, tag
+}
+
+// Frame returns the i'th frame from a port. Call it once for each.
+func (in *Inbox) Frame(i int) ([]byte, packet.Offload) {
+	frame, offload, tag := in.untagged(i)
+	if tag == nil {
+		return frame, offload
+	}
+	// Put the tag back, by moving the addresses over the virtio header.
+	tagged := in.buffers[i][virtioLen-packet.VLANLen : in.messages[i].n]
+	copy(tagged, frame[:addressesLen])
+	binary.BigEndian.PutUint16(tagged[addressesLen:], tag.Vlan_tpid)
+	binary.BigEndian.PutUint16(tagged[addressesLen+2:], tag.Vlan_tci)
+	if offload.Partial {
+		offload.Start += packet.VLANLen
+	}
+	return tagged, offload
 }
 
 // Datagrams returns the i'th read from a tunnel: its sender, and one or more

@@ -37,11 +37,15 @@ type Outbox struct {
 	trainHeader []byte
 }
 
-// A message is one frame for a port, or a run of datagrams for one host.
+// A message is one frame for a port or a trunk, or a run of datagrams for one host
+// and label: a qdisc sorts the run by its first.
 type message struct {
 	fd      int
 	packets int
+	renewer renewer // nil for a port
 	// For datagrams.
+	label       uint32
+	entropy     uint8
 	to          unix.RawSockaddrInet4
 	size, total int
 	control     struct {
@@ -50,6 +54,12 @@ type message struct {
 		_    [6]byte
 	}
 }
+
+// A renewer has sockets that all networks share. A packet counts against its socket's
+// buffer for as long as it waits in a qdisc, so one network's full queue would leave no
+// room for the others' packets. A full socket is therefore swapped for a new one under
+// the same descriptor. What it has sent stays queued, and the qdiscs' limits bound that.
+type renewer interface{ renew(*message) bool }
 
 // NewOutbox returns an outbox that tells dropped of packets that it could not send.
 func NewOutbox(tunnel *Tunnel, dropped func(reason flow.Reason, packets int)) *Outbox {
@@ -158,9 +168,9 @@ func (o *Outbox) ToHost(host netip.Addr, label uint32, entropy uint8, p *packet.
 		size := len(header) + len(rest)
 
 		m := &o.messages[max(o.count-1, 0)]
-		if o.count == 0 || m.fd != fd || m.to != to || !m.takes(size) {
+		if o.count == 0 || m.fd != fd || m.to != to || m.label != label || !m.takes(size) {
 			m = o.begin(fd)
-			m.to, m.size = to, size
+			m.to, m.label, m.entropy, m.size, m.renewer = to, label, entropy, size, o.tunnel
 		}
 		m.total += size
 		o.extend(header, rest)
@@ -194,14 +204,24 @@ func (o *Outbox) Flush() {
 		for i+run < o.count && o.messages[i+run].fd == m.fd {
 			run++
 		}
-		sent, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(m.fd), uintptr(unsafe.Pointer(&o.headers[i])), uintptr(run), 0, 0, 0)
+		sent, errno := o.send(i, run)
+		if errno == unix.EAGAIN && m.renewer != nil && m.renewer.renew(m) {
+			sent, errno = o.send(i, run)
+		}
 		if errno != 0 {
 			sent = 1
 			o.dropped(reasonFor(errno), m.packets)
 		}
-		i += int(sent)
+		i += sent
 	}
 	o.count, o.pieces, o.scratch = 0, o.pieces[:0], o.scratch[:0]
+}
+
+// send sends some messages that have one descriptor, up to the first that fails.
+func (o *Outbox) send(first, count int) (int, unix.Errno) {
+	fd := o.messages[first].fd
+	sent, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&o.headers[first])), uintptr(count), 0, 0, 0)
+	return int(sent), errno
 }
 
 func reasonFor(errno unix.Errno) flow.Reason {

@@ -10,9 +10,12 @@ package netio
 import (
 	"errors"
 	"fmt"
+	"strings"
+	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
 	"github.com/weftnet/weft/datapath/internal/tc"
@@ -36,33 +39,16 @@ type Port struct {
 // TAPIndex can be read.
 func OpenPort(link netlink.Link, useTAP bool) (_ *Port, err error) {
 	p := &Port{tap: -1}
-	if p.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
-		return nil, fmt.Errorf("opening a packet socket, which needs CAP_NET_RAW: %w", err)
+	if p.socket, err = packetSocket(link, !useTAP, nil); err != nil {
+		return nil, err
 	}
 	defer func() {
 		if err != nil {
 			p.Close()
 		}
 	}()
-	growBuffers(p.socket)
-	address := &unix.SockaddrLinklayer{Ifindex: link.Attrs().Index}
-	if !useTAP {
-		address.Protocol = nl.Swap16(unix.ETH_P_ALL)
-	}
-	err = errors.Join(
-		unix.SetsockoptInt(p.socket, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1),
-		unix.SetsockoptInt(p.socket, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
-		unix.SetsockoptInt(p.socket, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-		unix.SetsockoptInt(p.socket, unix.SOL_SOCKET, unix.SO_MARK, tc.Mark),
-		unix.Bind(p.socket, address),
-	)
-	if kind := link.Type(); err == nil && kind != "veth" && kind != "tuntap" {
-		// A NIC filters by destination. The kernel undoes this with the socket.
-		err = unix.SetsockoptPacketMreq(p.socket, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP,
-			&unix.PacketMreq{Ifindex: int32(address.Ifindex), Type: unix.PACKET_MR_PROMISC})
-	}
-	if err != nil {
-		return nil, fmt.Errorf("setting up a packet socket: %w", err)
+	if err := hearAll(p.socket, link, unix.PACKET_MR_PROMISC); err != nil {
+		return nil, err
 	}
 	if useTAP {
 		if err := p.openTAP(); err != nil {
@@ -70,6 +56,54 @@ func OpenPort(link netlink.Link, useTAP bool) (_ *Port, err error) {
 		}
 	}
 	return p, nil
+}
+
+// packetSocket returns a socket that sends on an interface, past its seal and through
+// its qdisc. If it reads, it gets the frames that pass the filter, or without one all.
+func packetSocket(link netlink.Link, reads bool, filter []bpf.Instruction) (int, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("opening a packet socket, which needs CAP_NET_RAW: %w", err)
+	}
+	growBuffers(fd)
+	address := &unix.SockaddrLinklayer{Ifindex: link.Attrs().Index}
+	if reads {
+		address.Protocol = nl.Swap16(unix.ETH_P_ALL)
+	}
+	err = errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, tc.Mark),
+		attachFilter(fd, filter),
+		unix.Bind(fd, address),
+	)
+	if err != nil {
+		closeAll(fd)
+		return -1, fmt.Errorf("setting up a packet socket: %w", err)
+	}
+	return fd, nil
+}
+
+func attachFilter(fd int, filter []bpf.Instruction) error {
+	raw, err := bpf.Assemble(filter)
+	if err != nil || len(raw) == 0 {
+		return err
+	}
+	program := unix.SockFprog{Len: uint16(len(raw)), Filter: (*unix.SockFilter)(unsafe.Pointer(&raw[0]))}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program)
+}
+
+// hearAll stops a NIC from filtering by destination. The kernel undoes it with the socket.
+func hearAll(fd int, link netlink.Link, membership uint16) error {
+	if kind := link.Type(); kind == "veth" || kind == "tuntap" {
+		return nil
+	}
+	request := unix.PacketMreq{Ifindex: int32(link.Attrs().Index), Type: membership}
+	if err := unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &request); err != nil {
+		return fmt.Errorf("turning off its address filter: %w", err)
+	}
+	return nil
 }
 
 // ProbeTAP reports why ports could not have a TAP.
@@ -82,11 +116,19 @@ func ProbeTAP() error {
 	return nil
 }
 
+const tapPrefix = "weft"
+
+// IsMissTAP reports whether an interface is the TAP of some port.
+func IsMissTAP(link netlink.Link) bool {
+	number, ours := strings.CutPrefix(link.Attrs().Name, tapPrefix)
+	return ours && link.Type() == "tuntap" && strings.Trim(number, "0123456789") == ""
+}
+
 func (p *Port) openTAP() (err error) {
 	if p.tap, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
 		return err
 	}
-	req, err := unix.NewIfreq("weft%d")
+	req, err := unix.NewIfreq(tapPrefix + "%d")
 	if err != nil {
 		return err
 	}

@@ -25,6 +25,7 @@ type Tunnel struct {
 	// Receivers share the incoming flows, one socket for each worker.
 	Receivers       []int
 	FirstSourcePort uint16
+	ip              netip.Addr
 	senders         []int
 	lost            uint32
 }
@@ -43,7 +44,7 @@ func OpenTunnel(ip netip.Addr, receivers int) (*Tunnel, error) {
 	}
 	closeAll(fd)
 
-	t := &Tunnel{}
+	t := &Tunnel{ip: ip}
 	if err := errors.Join(t.openReceivers(ip, receivers), t.openSenders(ip)); err != nil {
 		t.Close()
 		return nil, fmt.Errorf("opening the tunnel sockets: %w", err)
@@ -53,9 +54,7 @@ func OpenTunnel(ip netip.Addr, receivers int) (*Tunnel, error) {
 
 func (t *Tunnel) openReceivers(ip netip.Addr, n int) error {
 	for range n {
-		fd, err := udpSocket(ip, packet.VXLANPort, func(fd int) error {
-			return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
-		})
+		fd, err := udpSocket(ip, packet.VXLANPort, sharePort)
 		if err != nil {
 			return err
 		}
@@ -66,13 +65,7 @@ func (t *Tunnel) openReceivers(ip netip.Addr, n int) error {
 
 func (t *Tunnel) openSenders(ip netip.Addr) error {
 	for first := 1<<16 - sourcePorts; first >= lowestSourcePort; {
-		fd, err := udpSocket(ip, first+len(t.senders), func(fd int) error {
-			return errors.Join(
-				// Neither fragment (RFC 7348, section 4.3) nor forbid routers to.
-				unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_INTERFACE),
-				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 0), // nobody reads it
-			)
-		})
+		fd, err := udpSocket(ip, first+len(t.senders), configureSender)
 		if errors.Is(err, unix.EADDRINUSE) {
 			closeAll(t.senders...)
 			first, t.senders = first-sourcePorts, nil
@@ -88,6 +81,29 @@ func (t *Tunnel) openSenders(ip netip.Addr) error {
 	}
 	return fmt.Errorf("no %d UDP ports in a row are free above %d", sourcePorts, lowestSourcePort)
 }
+
+func configureSender(fd int) error {
+	return errors.Join(
+		// Neither fragment (RFC 7348, section 4.3) nor forbid routers to.
+		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_INTERFACE),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 0), // nobody reads it
+	)
+}
+
+// renew implements renewer. The two sockets have the same port for a moment, which
+// only the same user's may.
+func (t *Tunnel) renew(m *message) bool {
+	if sharePort(m.fd) != nil {
+		return false
+	}
+	fresh, err := udpSocket(t.ip, int(t.FirstSourcePort)+int(m.entropy), func(fd int) error {
+		return errors.Join(sharePort(fd), configureSender(fd))
+	})
+	defer closeAll(fresh)
+	return err == nil && unix.Dup3(fresh, m.fd, unix.O_CLOEXEC) == nil
+}
+
+func sharePort(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) }
 
 func udpSocket(ip netip.Addr, port int, configure func(fd int) error) (int, error) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)

@@ -198,7 +198,7 @@ func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
 		route, host := k.routes[out.Host], out.Host.As4()
 		action.Kind, action.Host, action.Label = bpfActionKindACTION_TUNNEL, binary.NativeEndian.Uint32(host[:]), out.Label
 		action.Ifindex, action.MaxFrame = uint32(route.Ifindex), uint32(route.MTU-packet.VXLANOverhead+packet.EthLen)
-		return value, route.Ifindex != 0 && f.In.Port != 0
+		return value, route.Ifindex != 0
 	}
 	port := k.ports[out.Port]
 	action.Kind, action.Ifindex, action.MaxFrame = bpfActionKindACTION_PORT, uint32(port.Ifindex), uint32(port.MTU+packet.EthLen)
@@ -252,9 +252,13 @@ func (k *Kernel) Remove(f *cache.Flow) flow.Counters {
 	defer k.mu.Unlock()
 	key := k.flows[f]
 	delete(k.flows, f)
+	defer k.releaseMask(key)
+	// In one step, so that no packet passes uncounted in between. That needs Linux 5.14.
+	if value := new(bpfFlow); k.objects.WeftFlows.LookupAndDelete(&key, value) == nil {
+		return flow.Counters{Packets: value.Packets, Bytes: value.Bytes}
+	}
 	counters := k.read(&key)
 	_ = k.objects.WeftFlows.Delete(&key) // fails only if it is gone already
-	k.releaseMask(key)
 	return counters
 }
 

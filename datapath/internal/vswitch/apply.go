@@ -43,7 +43,11 @@ func (s *Switch) Apply(u *hostproto.Update) error {
 	if n.name = cmp.Or(u.Name, n.name); !change.Empty() {
 		s.changes++
 	}
-	s.holdHosts(change.NewPorts)
+	s.holdHosts(hostsOf(change.NewPorts))
+	rewired := change.NewWiring != change.OldWiring
+	if rewired {
+		s.holdLegs(n, change.NewWiring)
+	}
 	if large := s.commit(n, change, u.Kind != hostproto.Update_KIND_DELETE); large {
 		s.control.Unlock()
 		n.CommitProgram(change)
@@ -52,7 +56,10 @@ func (s *Switch) Apply(u *hostproto.Update) error {
 		n.cache.Outdate()
 		s.state.Unlock()
 	}
-	s.releaseHosts(change.OldPorts)
+	s.releaseHosts(hostsOf(change.OldPorts))
+	if rewired {
+		s.releaseLegs(change.OldWiring)
+	}
 	s.updatePorts(n, change)
 	s.control.Unlock()
 
@@ -124,6 +131,9 @@ func (s *Switch) commit(n *network, change *pipeline.Change, stays bool) (large 
 		if n.ReceivesHere(label) {
 			s.labels[label] = n
 		}
+	}
+	if change.NewWiring != change.OldWiring {
+		s.commitLegs(n, change)
 	}
 	return large
 }

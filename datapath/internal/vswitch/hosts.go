@@ -1,6 +1,7 @@
 package vswitch
 
 import (
+	"iter"
 	"net/netip"
 
 	"github.com/vishvananda/netlink"
@@ -11,36 +12,42 @@ import (
 
 // A host is another host with which this one shares a network.
 type host struct {
-	ports int           // of all shared networks
+	users int           // the ports, anchors and legs of all shared networks
 	route offload.Route // zero while there is none
 }
 
-func (s *Switch) holdHosts(ports map[int64]*pipeline.Port) {
-	links := map[int]netlink.Link{}
-	for _, p := range ports {
-		if !p.Host.IsValid() {
-			continue
+// hostsOf yields the host of each port that is reached by its label.
+func hostsOf(ports map[int64]*pipeline.Port) iter.Seq[netip.Addr] {
+	return func(yield func(netip.Addr) bool) {
+		for _, p := range ports {
+			if p.Host.IsValid() && !yield(p.Host) {
+				return
+			}
 		}
-		if s.hosts[p.Host] == nil {
-			s.reroute(p.Host, links)
-		}
-		s.hosts[p.Host].ports++
 	}
 }
 
-func (s *Switch) releaseHosts(ports map[int64]*pipeline.Port) {
-	for _, p := range ports {
-		h := s.hosts[p.Host]
-		if h == nil {
+func (s *Switch) holdHosts(hosts iter.Seq[netip.Addr]) {
+	links := map[int]netlink.Link{}
+	for addr := range hosts {
+		if s.hosts[addr] == nil {
+			s.reroute(addr, links)
+		}
+		s.hosts[addr].users++
+	}
+}
+
+func (s *Switch) releaseHosts(hosts iter.Seq[netip.Addr]) {
+	for addr := range hosts {
+		h := s.hosts[addr]
+		if h.users--; h.users > 0 {
 			continue
 		}
-		if h.ports--; h.ports == 0 {
-			s.state.Lock()
-			delete(s.hosts, p.Host)
-			s.state.Unlock()
-			if s.kernel != nil {
-				s.kernel.SetRoute(p.Host, offload.Route{})
-			}
+		s.state.Lock()
+		delete(s.hosts, addr)
+		s.state.Unlock()
+		if s.kernel != nil {
+			s.kernel.SetRoute(addr, offload.Route{})
 		}
 	}
 }
@@ -60,6 +67,9 @@ func (s *Switch) reroute(addr netip.Addr, links map[int]netlink.Link) {
 	}
 	if link == nil {
 		s.config.Log.Warn("no route to another host: check both hosts' --tunnel-ip", "from", s.config.TunnelIP, "to", addr)
+	}
+	if known {
+		defer s.reshape(func(l *pipeline.Leg) bool { return l.Ingress.Host == addr })
 	}
 	s.state.Lock()
 	defer s.state.Unlock()

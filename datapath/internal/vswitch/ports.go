@@ -71,6 +71,7 @@ func (s *Switch) updatePorts(n *network, change *pipeline.Change) {
 			s.claims[p.name] = p
 		}
 		s.refresh(p)
+		s.refreshSpare(p.name)
 	}
 }
 
@@ -90,6 +91,7 @@ func (s *Switch) removePort(p *port) {
 			return
 		}
 	}
+	s.refreshSpare(p.name)
 }
 
 // refresh brings a port in line with the interface that has its name now.
@@ -110,11 +112,7 @@ func (s *Switch) refresh(p *port) {
 }
 
 func (s *Switch) setProblem(p *port, err error) {
-	problem := ""
-	if err != nil {
-		problem = err.Error()
-	}
-	if problem != p.problem {
+	if problem := describe(err); problem != p.problem {
 		if p.problem = problem; err != nil {
 			s.config.Log.Info("port passes nothing", "network", p.network.name, "reason", problem)
 		}
@@ -122,7 +120,7 @@ func (s *Switch) setProblem(p *port, err error) {
 	}
 }
 
-// findInterface returns the interface of that name, if it can be a port.
+// findInterface returns the interface of that name, if it can be a port or a trunk.
 func (s *Switch) findInterface(name string) (netlink.Link, error) {
 	if name == "" {
 		return nil, errors.New("the endpoint names no interface")
@@ -152,6 +150,9 @@ func (s *Switch) bind(p *port, link netlink.Link) error {
 	if fresh {
 		if s.hostNeeds(link) {
 			return errors.New("it carries the host's own traffic, which a port would cut off")
+		}
+		if s.isTrunk(p.name) {
+			return errors.New("it is a trunk, which leads to another physical node")
 		}
 		for _, other := range s.ports { // the interface was just renamed
 			if other.device != nil && other.device.facts.Ifindex == link.Attrs().Index {

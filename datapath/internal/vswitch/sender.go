@@ -19,6 +19,7 @@ type sender struct {
 	packet  packet.Packet
 	from    *network
 	entropy uint8
+	reply   packet.Packet // to it, for an endpoint at the far end of a path
 }
 
 func newSender(s *Switch) *sender { return &sender{Switch: s, out: netio.NewOutbox(s.tunnel, s.Drop)} }
@@ -39,8 +40,10 @@ func (s *sender) Send(to *pipeline.Target, p *packet.Packet, only bool) flow.Rea
 	switch {
 	case to.ToApp():
 		return s.packetIn(s.from, to, p)
+	case to.Port == 0 && to.Answer != flow.MAC{}:
+		return s.answerFar(to, p)
 	case to.Port == 0:
-		return s.toHost(to, p)
+		return s.toNode(to, p)
 	}
 	switch port := s.ports[to.Port]; {
 	case port == nil || port.device == nil || port.network != s.from:
@@ -53,6 +56,29 @@ func (s *sender) Send(to *pipeline.Target, p *packet.Packet, only bool) flow.Rea
 		s.out.ToPort(port.device.Port, p, only)
 	}
 	return 0
+}
+
+func (s *sender) answerFar(to *pipeline.Target, request *packet.Packet) flow.Reason {
+	s.Flush() // it may still refer to the last reply
+	if reason := s.reply.Parse(request.Answer(s.reply.Data[:0], to.Answer), packet.Offload{}); reason != 0 {
+		return reason
+	}
+	return s.toNode(to, &s.reply)
+}
+
+func (s *sender) toNode(to *pipeline.Target, p *packet.Packet) flow.Reason {
+	if to.Host.IsValid() {
+		return s.toHost(to, p)
+	}
+	switch d := s.trunks[to.Trunk].device; {
+	case d == nil || !d.up:
+		return flow.DropPathDown
+	case p.WireLen()-packet.EthLen > d.mtu: // which leaves room for one tag: the label
+		return flow.DropTooBig
+	default:
+		s.out.ToTrunk(d.Trunk, to.Label, p)
+		return 0
+	}
 }
 
 func (s *sender) toHost(to *pipeline.Target, p *packet.Packet) flow.Reason {

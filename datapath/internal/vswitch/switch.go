@@ -32,6 +32,7 @@ import (
 	"github.com/weftnet/weft/datapath/internal/offload"
 	"github.com/weftnet/weft/datapath/internal/packet"
 	"github.com/weftnet/weft/datapath/internal/pipeline"
+	"github.com/weftnet/weft/datapath/internal/shape"
 	"github.com/weftnet/weft/datapath/internal/tc"
 )
 
@@ -47,16 +48,19 @@ type Config struct {
 
 // A Switch forwards one host's packets.
 type Switch struct {
-	config    Config
-	owner     tc.Owner
-	tunnel    *netio.Tunnel
-	kernel    *offload.Kernel // nil without offload
-	noOffload string          // and why
-	workers   []*worker
-	changed   chan struct{}
-	packetIns chan *hostproto.PacketIn
-	injectors sync.Pool      // of senders, for packet-outs
-	closing   sync.WaitGroup // ports on their way out
+	config        Config
+	owner         tc.Owner
+	tunnel        *netio.Tunnel
+	kernel        *offload.Kernel // nil without offload
+	noOffload     string          // and why
+	workers       []*worker
+	changed       chan struct{}
+	packetIns     chan *hostproto.PacketIn
+	probes        chan *hostproto.Probe
+	trunksChanged chan struct{}
+	trunkAdded    chan struct{}
+	injectors     sync.Pool      // of senders, for packet-outs
+	closing       sync.WaitGroup // ports on their way out
 
 	totals    cache.Totals
 	forwarded atomic.Uint64
@@ -67,12 +71,20 @@ type Switch struct {
 	deleted  fences
 	changes  uint64
 	warned   bool // of oversize packets
+	cabling  *hostproto.Cabling
+	shaper   func() *shape.Shaper
+	wired    map[int64]*network // those that have legs here
 
-	state    sync.RWMutex // changed only with control held too
-	networks map[int64]*network
-	ports    map[int64]*port
-	labels   map[uint32]*network
-	hosts    map[netip.Addr]*host
+	state     sync.RWMutex // changed only with control held too
+	networks  map[int64]*network
+	ports     map[int64]*port
+	labels    map[uint32]*network
+	hosts     map[netip.Addr]*host
+	legs      map[pipeline.Ingress]*network
+	trunks    map[pipeline.Trunk]*trunk
+	probers   map[string]*prober // by interface name
+	readers   map[int64]reader   // by event
+	lastEvent int64
 }
 
 type network struct {
@@ -80,7 +92,11 @@ type network struct {
 	id        int64
 	cache     *cache.Cache
 	packetIns *bucket.Bucket
-	name      string // under control
+
+	// Under control.
+	name    string
+	legs    []*pipeline.Leg
+	problem string // why they are not shaped
 
 	mu             sync.Mutex
 	version, fence uint64
@@ -97,6 +113,10 @@ func New(config Config) (*Switch, error) {
 		packetIns: make(chan *hostproto.PacketIn, maxPacketIns),
 		networks:  map[int64]*network{}, claims: map[string]*port{}, underlay: map[int]bool{},
 		ports: map[int64]*port{}, labels: map[uint32]*network{}, hosts: map[netip.Addr]*host{},
+		probes: make(chan *hostproto.Probe, maxProbes), trunksChanged: make(chan struct{}, 1), trunkAdded: make(chan struct{}, 1),
+		shaper: sync.OnceValue(func() *shape.Shaper { return shape.New(config.Log) }),
+		wired:  map[int64]*network{}, legs: map[pipeline.Ingress]*network{}, trunks: map[pipeline.Trunk]*trunk{},
+		probers: map[string]*prober{}, readers: map[int64]reader{}, lastEvent: eventStop,
 	}
 	var err error
 	if s.tunnel, err = netio.OpenTunnel(config.TunnelIP, min(runtime.GOMAXPROCS(0), maxWorkers)); err != nil {
@@ -141,6 +161,7 @@ func (s *Switch) Run(ctx context.Context) error {
 		group.Go(func() error { return w.run(ctx) })
 	}
 	group.Go(func() error { return s.watch(ctx) })
+	group.Go(func() error { s.watchCarriers(ctx); return nil })
 	group.Go(func() error {
 		ticker := time.NewTicker(time.Second)
 		defer ticker.Stop()
@@ -156,13 +177,16 @@ func (s *Switch) Run(ctx context.Context) error {
 	return group.Wait()
 }
 
-// Close releases what the switch opened, once Run has returned. Ports stay
-// sealed, and offloaded flows go on.
+// Close releases what the switch opened, once Run has returned. Ports and trunks
+// stay sealed and shaped, and offloaded flows go on.
 func (s *Switch) Close() {
 	for _, p := range s.ports {
 		if p.device != nil {
 			s.closing.Go(p.device.Close)
 		}
+	}
+	for _, r := range s.readers {
+		s.closing.Go(r.Close)
 	}
 	s.closing.Wait()
 	for _, w := range s.workers {
@@ -174,9 +198,12 @@ func (s *Switch) Close() {
 	}
 }
 
-// DetachOrphans stops the programs of an earlier agent of this host, whose
-// flows no update could reach. Call it before the first Apply.
-func (s *Switch) DetachOrphans() error { return s.owner.Detach() }
+// DetachOrphans stops the programs and the shaping of an earlier agent of this host,
+// which no update could reach. Call it before the first Apply.
+func (s *Switch) DetachOrphans() error {
+	s.shaper()
+	return s.owner.Detach()
+}
 
 // Drop counts packets as dropped.
 func (s *Switch) Drop(reason flow.Reason, packets int) { s.totals.Drops[reason].Add(uint64(packets)) }
@@ -195,16 +222,28 @@ func (s *Switch) age(now time.Time) {
 			lost += p.device.Overflows()
 		}
 	}
+	for _, t := range s.trunks {
+		if t.device != nil {
+			lost += t.device.Overflows()
+		}
+	}
 	s.totals.Drops[flow.DropQueueFull].Add(lost)
+	for _, n := range s.wired {
+		if n.problem != "" {
+			s.shape(n)
+		}
+	}
 	if !s.warned && s.totals.Drops[flow.DropTooBig].Load() > 0 {
 		s.warned = true
-		s.config.Log.Warn(fmt.Sprintf("dropping packets that are too big: a guest's MTU must be %d below the underlay's", packet.VXLANOverhead))
+		s.config.Log.Warn(fmt.Sprintf("dropping packets that are too big: a guest's MTU must be %d below the underlay's, and no more than a trunk's", packet.VXLANOverhead))
 	}
 }
 
-func (s *Switch) notify() {
+func (s *Switch) notify() { signal(s.changed) }
+
+func signal(c chan<- struct{}) {
 	select {
-	case s.changed <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
@@ -225,14 +264,14 @@ func (s *Switch) Networks() []int64 {
 	return slices.Sorted(maps.Keys(s.networks))
 }
 
-// Status returns the switch's counters and its ports' problems.
+// Status returns the switch's counters and its ports' and networks' problems.
 func (s *Switch) Status() *hostproto.Status {
 	s.control.Lock()
 	defer s.control.Unlock()
 	status := &hostproto.Status{
 		Datapath: "ebpf", DatapathReason: s.noOffload, Changes: s.changes,
 		Packets: s.forwarded.Load(), OffloadedPackets: s.totals.Offloaded.Load(),
-		Drops: map[string]uint64{}, PortProblems: map[int64]string{},
+		Drops: map[string]uint64{}, PortProblems: map[int64]string{}, NetworkProblems: map[int64]string{},
 	}
 	if s.kernel == nil {
 		status.Datapath = "go"
@@ -250,6 +289,11 @@ func (s *Switch) Status() *hostproto.Status {
 	for id, p := range s.ports {
 		if p.problem != "" {
 			status.PortProblems[id] = p.problem
+		}
+	}
+	for id, n := range s.wired {
+		if n.problem != "" {
+			status.NetworkProblems[id] = n.problem
 		}
 	}
 	return status

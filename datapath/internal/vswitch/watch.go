@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -43,6 +44,39 @@ func (s *Switch) watch(ctx context.Context) error {
 	}
 }
 
+// carrierInterval is how often trunks are asked for their carrier. Linux announces a
+// loss at once only if it has announced no other in the last second.
+const carrierInterval = 40 * time.Millisecond
+
+func (s *Switch) watchCarriers(ctx context.Context) {
+	for {
+		var again <-chan time.Time
+		if s.pollCarriers() {
+			again = time.After(carrierInterval)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-again:
+		case <-s.trunkAdded:
+		}
+	}
+}
+
+// pollCarriers reports whether there are any trunks.
+func (s *Switch) pollCarriers() bool {
+	s.control.Lock()
+	defer s.control.Unlock()
+	for _, t := range s.trunks {
+		if d := t.device; d != nil {
+			if up, err := d.Carrier(); err == nil && up != d.up {
+				s.refreshTrunk(t)
+			}
+		}
+	}
+	return len(s.trunks) > 0
+}
+
 func (s *Switch) hear(datagram []byte) {
 	messages, err := syscall.ParseNetlinkMessage(datagram)
 	if err != nil {
@@ -54,6 +88,7 @@ func (s *Switch) hear(datagram []byte) {
 	for _, m := range messages {
 		if m.Header.Type != unix.RTM_NEWLINK && m.Header.Type != unix.RTM_DELLINK {
 			s.rerouteAll()
+			s.retryTrunks()
 		} else if link, err := netlink.LinkDeserialize(nil, m.Data); err == nil {
 			s.linkChanged(link.Attrs(), m.Header.Type == unix.RTM_DELLINK)
 		}
@@ -61,6 +96,7 @@ func (s *Switch) hear(datagram []byte) {
 }
 
 func (s *Switch) linkChanged(link *netlink.LinkAttrs, gone bool) {
+	s.spareChanged(link, gone)
 	for _, p := range s.claims {
 		bound := p.device != nil && p.device.facts.Ifindex == link.Index
 		if bound && gone {
@@ -85,6 +121,7 @@ func (s *Switch) refreshAll() {
 		s.refresh(p)
 	}
 	s.rerouteAll()
+	s.refreshSpares()
 }
 
 func (s *Switch) rerouteAll() {

@@ -14,7 +14,7 @@ import (
 	"github.com/weftnet/weft/datapath/internal/pipeline"
 )
 
-// A worker is the Go path for some ports and a share of the tunnel. It takes a
+// A worker is the Go path for some ports and trunks, and a share of the tunnel. It takes a
 // batch from each in turn, and sees it through to the end. This file and then
 // sender.go follow a packet in order.
 type worker struct {
@@ -26,11 +26,39 @@ type worker struct {
 	in *netio.Inbox
 }
 
-// What an epoll event stands for, other than a port's id.
+// What an epoll event stands for, other than a port's id. Readers have those below.
 const (
 	eventTunnel = 0
 	eventStop   = -1
 )
+
+// A reader is a trunk's device or a prober.
+type reader interface {
+	read(*worker)
+	FD() int
+	Close()
+}
+
+// addReader gives a reader to a worker, and returns what takes it away and closes it.
+func (s *Switch) addReader(r reader) (remove func(), err error) {
+	s.state.Lock()
+	s.lastEvent--
+	id, w := s.lastEvent, s.workers[int(-s.lastEvent/2)%len(s.workers)] // a trunk takes two
+	s.readers[id] = r
+	s.state.Unlock()
+	remove = func() {
+		s.state.Lock()
+		delete(s.readers, id)
+		s.state.Unlock()
+		w.forget(r.FD())
+		s.closing.Go(r.Close)
+	}
+	if err := w.watch(r.FD(), id); err != nil {
+		remove()
+		return nil, err
+	}
+	return remove, nil
+}
 
 func newWorker(s *Switch, receiver int) (*worker, error) {
 	w := &worker{sender: newSender(s), receiver: receiver, in: netio.NewInbox()}
@@ -80,6 +108,8 @@ func (w *worker) batch(id int64) {
 		w.readTunnel()
 	} else if p := w.ports[id]; p != nil && p.device != nil {
 		w.readPort(p)
+	} else if r := w.readers[id]; r != nil {
+		r.read(w)
 	}
 	w.finish()
 }
@@ -95,6 +125,20 @@ func (w *worker) readPort(p *port) {
 			continue
 		}
 		w.forward(p.network, p.network.cache.Lookup(pipeline.Ingress{Port: p.id}, &w.packet))
+	}
+}
+
+func (d *trunkDevice) read(w *worker) {
+	for i := range w.in.ReadPort(d.Port) {
+		label, frame, offload := w.in.Labelled(i)
+		in := pipeline.Ingress{Trunk: d.name, Label: label}
+		if n := w.legs[in]; n == nil {
+			w.Drop(flow.DropUnknownLabel, 1)
+		} else if reason := w.packet.Parse(frame, offload); reason != 0 {
+			w.Drop(reason, 1)
+		} else {
+			w.forward(n, n.cache.Lookup(in, &w.packet))
+		}
 	}
 }
 
@@ -122,17 +166,20 @@ func (w *worker) decapsulate(sender netip.Addr, h *host, datagram []byte) flow.R
 	if !ok {
 		return flow.DropMalformedTunnel
 	}
-	n := w.labels[label]
+	in := pipeline.Ingress{Host: sender, Label: label}
+	n := w.legs[in]
 	if n == nil {
-		return flow.DropUnknownLabel
-	}
-	if !n.Admits(sender) {
-		return flow.DropForeignLabel
+		if n = w.labels[label]; n == nil {
+			return flow.DropUnknownLabel
+		}
+		if !n.Admits(sender) {
+			return flow.DropForeignLabel
+		}
 	}
 	if reason := w.packet.Parse(frame, packet.Offload{}); reason != 0 {
 		return reason
 	}
 	w.packet.RecoverOffload(h.route.MTU - packet.VXLANOverhead)
-	w.forward(n, n.cache.Lookup(pipeline.Ingress{Host: sender, Label: label}, &w.packet))
+	w.forward(n, n.cache.Lookup(in, &w.packet))
 	return 0
 }

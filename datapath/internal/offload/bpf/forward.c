@@ -2,7 +2,7 @@
 // decides every flow, and gets every packet that the program does not handle.
 //
 // A packet is looked up under each mask of its source, rewritten, put into or
-// taken out of VXLAN, and redirected. Nothing is changed before the last point
+// taken out of VXLAN or passed on to the next tunnel, and redirected. Nothing is changed before the last point
 // at which the packet can still be handed to Go.
 
 #include <linux/bpf.h>
@@ -171,7 +171,8 @@ static __always_inline int to_port(struct __sk_buff *skb, const struct action *a
 }
 
 // forward handles the frame that starts at offset at: 0, or OVERHEAD in a tunnel.
-static __always_inline int forward(struct __sk_buff *skb, __u32 at, __u64 id, struct source *source)
+// summed says that the tunnel's UDP header has a checksum.
+static __always_inline int forward(struct __sk_buff *skb, __u32 at, bool summed, __u64 id, struct source *source)
 {
 	struct packet p;
 	struct key new;
@@ -192,7 +193,7 @@ static __always_inline int forward(struct __sk_buff *skb, __u32 at, __u64 id, st
 		return MISS;
 
 	__u32 len = skb->len - at;
-	bool encap = !at && action.kind == ACTION_TUNNEL;
+	bool encap = action.kind == ACTION_TUNNEL;
 	if (action.kind != ACTION_DROP) {
 		if (skb->gso_size ? p.header_len + skb->gso_size > action.max_frame : len > action.max_frame)
 			return MISS;
@@ -200,8 +201,14 @@ static __always_inline int forward(struct __sk_buff *skb, __u32 at, __u64 id, st
 		// receiver could not tell where a guest's UDP datagrams end.
 		if (skb->gso_size && (at || encap) && (PROTO(&p.key) != IPPROTO_TCP || !p.exact))
 			return MISS;
-		if (encap ? len + sizeof(struct tunnel) > 0xffff || !grow(skb) : at && !shrink(skb, p.ipv6))
+		if (at && encap) {
+			// The new headers go over the old. A checksum in those may be one that
+			// the next device is still to finish, and it would then write a wrong one.
+			if (summed)
+				return MISS;
+		} else if (encap ? len + sizeof(struct tunnel) > 0xffff || !grow(skb) : at && !shrink(skb, p.ipv6)) {
 			return MISS;
+		}
 	}
 	__sync_fetch_and_add(&flow->packets, 1);
 	__sync_fetch_and_add(&flow->bytes, len);
@@ -226,7 +233,7 @@ int weft_port(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 
 	__u32 miss_ifindex = source->miss_ifindex;
-	int verdict = forward(skb, 0, id, source);
+	int verdict = forward(skb, 0, false, id, source);
 	if (verdict != MISS)
 		return verdict;
 	// As in forward, the element may have become another port's.
@@ -256,7 +263,7 @@ int weft_tunnel(struct __sk_buff *skb)
 
 	__u64 id = (__u64)bpf_ntohl(t.ip.saddr) << 32 | bpf_ntohl(t.vni) >> 8;
 	struct source *source = id >> 32 ? bpf_map_lookup_elem(&weft_sources, &id) : NULL;
-	return source ? forward(skb, OVERHEAD, id, source) : MISS;
+	return source ? forward(skb, OVERHEAD, t.udp.check, id, source) : MISS;
 }
 
 char _license[] SEC("license") = "Apache-2.0";
