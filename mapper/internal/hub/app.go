@@ -11,6 +11,7 @@ import (
 	"github.com/weftnet/weft/container/run"
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/mapper/internal/translate"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -104,6 +105,25 @@ func (a *app) PacketOut(out *hostproto.PacketOut) {
 	if r := n.senderOf(out); r != nil && r.lane.addPacketOut(out) {
 		h.advance(r)
 	}
+}
+
+// Vet refuses what an OpenFlow switch could not express, so that the app hears of it, and
+// the switch does not refuse the network's every update.
+func (a *app) Vet(tag any, sw container.SwitchID, value any) error {
+	if at := placeOf(tag.(*schema.Network), int64(sw)); at == nil || at.Kind != schema.SwitchNode {
+		return nil
+	}
+	switch v := value.(type) {
+	case *flow.Rule:
+		return translate.Check(*v)
+	case *flow.Group:
+		return translate.Check(*v)
+	case *flow.Meter:
+		return translate.Check(*v)
+	case []flow.Action:
+		return translate.Check(flow.Rule{Actions: v})
+	}
+	return nil
 }
 
 // senders are the hosts that run a network's distributed switches.

@@ -227,3 +227,34 @@ func TestAnAppIsToldWhatAnOpenFlowSwitchCannotExpress(t *testing.T) {
 		}
 	})
 }
+
+func TestBandwidthThatIsNotEnforcedDegradesTheNetwork(t *testing.T) {
+	fabric(t, func(r *rig, _, h2, _, _ *peer) {
+		n := pinned(10, 2)
+		n.Holders = n.Holders[:2]
+		r.ready(n)
+		h2.SetStatus(&hostproto.Status{NetworkProblems: map[int64]string{1: "no qdisc"}})
+		d := r.DescribeNetwork(n)
+		r.equal([]any{d.State, d.Problem}, `[degraded host "h2": no qdisc]`)
+	})
+}
+
+func TestEachOpenFlowSwitchBequeathsOnlyWhatItRuns(t *testing.T) {
+	source := &schema.Network{Switches: []schema.Switch{{ID: 1, Node: &schema.Stop{ID: 11}}, {ID: 2, Node: &schema.Stop{ID: 12}}, {ID: 3}}}
+	missing := map[int64]bool{1: true, 2: true, 3: true}
+	var found *hostproto.Update
+	for _, node := range []schema.Host{{ID: 13, DPID: 3}, {ID: 12, DPID: 2}, {ID: 20}} {
+		u := &hostproto.Update{}
+		for sw := range int64(3) {
+			u.Rules = append(u.Rules, &hostproto.Rule{Switch: sw + 1, Cookie: uint64(node.ID)})
+		}
+		found = adopt(found, u, node, source, missing)
+	}
+	var got string
+	for _, rule := range found.Rules {
+		got += fmt.Sprintf("%d from %d; ", rule.Switch, rule.Cookie)
+	}
+	if got != "2 from 12; 1 from 20; 3 from 20; " || len(missing) > 0 {
+		t.Fatalf("got %s and misses %v", got, missing)
+	}
+}

@@ -171,8 +171,11 @@ func (h *Hub) warnings(n *network) []string {
 	for _, r := range n.replicas {
 		if r.host.session == nil {
 			absent[r.host.name] = r.host.id
+		} else if problem := r.host.session.status.GetNetworkProblems()[n.id]; problem != "" {
+			ports = append(ports, r.describeHost()+": "+shorten(problem))
 		}
 	}
+	slices.Sort(ports)
 	switches := map[int64]bool{}
 	visit := func(stops ...schema.Stop) {
 		for _, s := range stops {
