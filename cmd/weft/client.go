@@ -79,14 +79,15 @@ func newApply() *cobra.Command {
 	var dryRun bool
 	var wait time.Duration
 	cmd := &cobra.Command{
-		Use: "apply -f FILE", Short: "Create or change networks, in one transaction",
+		Use: "apply -f FILE", Short: "Create or change networks and the fabric, in one transaction",
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				return fmt.Errorf(`unexpected argument %q: each file needs -f, as in "weft apply -f %[1]s"`, args[0])
 			}
 			return nil
 		},
-		Long:    "Make each document in the files the whole state of its network, in one transaction, and print the difference.",
+		Long: "Make each document in the files the whole state of its network, in one transaction, and print the difference.\n" +
+			"The fabric documents among them are together all that is declared of the fabric.",
 		Example: "  weft apply -f shop.yaml --dry-run\n  weft apply -f shop.yaml -f lab.yaml --wait",
 	}
 	cmd.Flags().StringArrayVarP(&files, "file", "f", nil, "a spec `FILE` in YAML or JSON, or - for standard input; may be repeated")
@@ -107,10 +108,13 @@ func newGet() *cobra.Command {
 		asJSON := outputFlag(cmd, "table")
 		return client(cmd, func(ctx context.Context, c *cli.Client, _ []string) error { return print(c, ctx, *asJSON) })
 	}
-	return group("get", "List networks, endpoints, hosts, apps, controllers or caches",
+	return group("get", "List networks, endpoints, hosts, nodes, links, paths, apps, controllers or caches",
 		list("network", "List networks, with their state", (*cli.Client).Networks),
 		list("endpoint", "List endpoints, with their addresses and places", (*cli.Client).Endpoints),
 		list("host", "List hosts, with their datapath and drops", (*cli.Client).Hosts),
+		list("node", "List hosts and OpenFlow switches, with their state and what is reserved on them", (*cli.Client).Nodes),
+		list("link", "List physical links, with their state and what is reserved on them", (*cli.Client).Links),
+		newGetPaths(),
 		list("app", "List the plugins that have been pushed", (*cli.Client).Apps),
 		list("cache", "List a controller's caches, with their hits", (*cli.Client).Caches),
 		list("controller", "List the controllers, with their shares of networks and hosts", (*cli.Client).Controllers))

@@ -51,7 +51,8 @@ func (c *Client) Close() {
 	c.patient.CloseIdleConnections()
 }
 
-// Apply makes each document in the files the whole state of its network.
+// Apply makes each document in the files the whole state of its network, and
+// those of the fabric together all that is declared of it.
 func (c *Client) Apply(ctx context.Context, request ApplyRequest) (r Result, err error) {
 	if request.DryRun {
 		err = c.call(ctx, http.MethodPost, "apply", request, &r)
@@ -105,10 +106,7 @@ func (c *Client) Wait(ctx context.Context, result Result, timeout time.Duration)
 	if state := result.Convergence; state != nil && (state.final() || timeout <= 0) {
 		return *state, nil
 	}
-	var request WaitRequest
-	for _, n := range result.Networks {
-		request.Networks = append(request.Networks, n.ID)
-	}
+	request := WaitRequest{Networks: result.IDs()}
 	deadline := time.Now().Add(timeout)
 	// A controller that is asked after a silent one gets only the time that is left.
 	remaining := func() any {

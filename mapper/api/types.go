@@ -104,7 +104,7 @@ type File struct {
 	Data []byte `json:"data,omitempty"`
 }
 
-// An ApplyRequest asks for the networks in some files, in one transaction.
+// An ApplyRequest asks for the networks and the fabric in some files, in one transaction.
 type ApplyRequest struct {
 	Files  []File `json:"files" minItems:"1" nullable:"false"`
 	DryRun bool   `json:"dry_run,omitempty"`
@@ -114,7 +114,10 @@ type ApplyRequest struct {
 
 // A Result says what a request changed or, in a dry run, would change.
 type Result struct {
-	Networks []Difference `json:"networks"`
+	Fabric   *FabricDifference `json:"fabric,omitempty"` // if a document describes it
+	Networks []Difference      `json:"networks"`
+	// Moved are the other networks that the change has touched. A wait covers them too.
+	Moved []Remap `json:"moved,omitempty"`
 	// Warnings name the hosts and plugins that the networks need and that are not there.
 	Warnings []string `json:"warnings,omitempty"`
 	// Convergence answers WaitMS. It is nil if the change is stored but the wait failed.
@@ -122,6 +125,18 @@ type Result struct {
 	// Repeated says that the client had sent the request to another controller first,
 	// which may have carried it out. The differences are then less than the whole.
 	Repeated bool `json:"-"`
+}
+
+// IDs returns the networks that a wait for the result covers.
+func (r Result) IDs() []int64 {
+	ids := make([]int64, 0, len(r.Networks)+len(r.Moved))
+	for _, n := range r.Networks {
+		ids = append(ids, n.ID)
+	}
+	for _, n := range r.Moved {
+		ids = append(ids, n.ID)
+	}
+	return ids
 }
 
 // A Difference is what a request did to one network.

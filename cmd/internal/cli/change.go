@@ -146,6 +146,12 @@ func (c *Client) readFile(ctx context.Context, path string, limit int, advice st
 
 func (c *Client) printResult(result api.Result, remark string) error {
 	var p page
+	if f := result.Fabric; f != nil {
+		p.line("fabric %s%s", f.Action, remark)
+		for _, line := range f.Lines {
+			p.line("  %s", line)
+		}
+	}
 	for _, n := range result.Networks {
 		p.line("network %s/%s %s%s", n.Tenant, n.Name, n.Action, remark)
 		for _, line := range n.Lines {
@@ -168,6 +174,11 @@ func (c *Client) finish(ctx context.Context, result api.Result, wait time.Durati
 	if err := c.printResult(result, ""); err != nil || wait == 0 {
 		return err
 	}
+	return c.await(ctx, result, wait)
+}
+
+// await fails unless a change that has been stored is enforced in time.
+func (c *Client) await(ctx context.Context, result api.Result, wait time.Duration) error {
 	left := wait
 	if result.Convergence != nil {
 		left -= firstWait
@@ -195,6 +206,9 @@ func (c *Client) report(result api.Result, state api.Convergence, wait time.Dura
 func noticeLines(result api.Result, notices []api.Notice) (lines []string) {
 	prefix := map[int64]string{}
 	for _, n := range result.Networks {
+		prefix[n.ID] = n.Tenant + "/" + n.Name + ": "
+	}
+	for _, n := range result.Moved {
 		prefix[n.ID] = n.Tenant + "/" + n.Name + ": "
 	}
 	for i, notice := range notices {

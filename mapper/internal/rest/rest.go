@@ -91,6 +91,7 @@ func (s *Server) Handler() http.Handler {
 	huma.Get(a, "/v1/networks/{tenant}/{name}/flows", s.flows)
 	huma.Post(a, "/v1/networks/{tenant}/{name}/trace", s.trace, func(o *huma.Operation) { o.MaxBodyBytes = 64 << 10 })
 	s.registerLookups(a)
+	s.registerFabric(a)
 	forPeers := func(o *huma.Operation) { o.MaxBodyBytes, o.Hidden = 8<<20, true }
 	huma.Post(a, ownedNetworksPath, serveOwned(s, s.describeNetwork), forPeers)
 	huma.Post(a, ownedEndpointsPath, serveOwned(s, s.describeEndpoints), forPeers)

@@ -38,12 +38,8 @@ func (s *Server) apply(ctx context.Context, in *body[api.ApplyRequest]) (*body[a
 	}
 	s.logResult(result)
 	if in.Body.WaitMS > 0 {
-		ids := make([]int64, len(result.Networks))
-		for i, n := range result.Networks {
-			ids[i] = n.ID
-		}
 		// The change is stored, and the caller must hear that whatever becomes of the wait.
-		if state, err := s.converge(ctx, ids, time.Duration(in.Body.WaitMS)*time.Millisecond); err == nil {
+		if state, err := s.converge(ctx, answer.Body.IDs(), time.Duration(in.Body.WaitMS)*time.Millisecond); err == nil {
 			answer.Body.Convergence = &state
 		}
 	}
@@ -70,6 +66,9 @@ func (s *Server) deleteHost(ctx context.Context, in *struct {
 }
 
 func (s *Server) logResult(result schema.Result) {
+	if result.Fabric != nil && result.Fabric.Action != schema.Unchanged {
+		s.Log.Info("fabric "+string(result.Fabric.Action), "revision", result.Revision)
+	}
 	for _, n := range result.Networks {
 		if n.Action != schema.Unchanged {
 			s.Log.Info("network "+string(n.Action), "network", n.Tenant+"/"+n.Name, "revision", result.Revision)
@@ -82,5 +81,9 @@ func describe(result schema.Result) *body[api.Result] {
 	for i, n := range result.Networks {
 		networks[i] = api.Difference{ID: n.ID, Tenant: n.Tenant, Name: n.Name, Action: string(n.Action), Lines: n.Lines}
 	}
-	return &body[api.Result]{api.Result{Networks: networks, Warnings: result.Warnings}}
+	answer := api.Result{Networks: networks, Warnings: result.Warnings}
+	if f := result.Fabric; f != nil {
+		answer.Fabric = &api.FabricDifference{Action: string(f.Action), Lines: f.Lines}
+	}
+	return &body[api.Result]{answer}
 }
