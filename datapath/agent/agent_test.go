@@ -183,3 +183,29 @@ func TestReadyAcknowledgementsShareAWrite(t *testing.T) {
 		t.Errorf("%d networks were acknowledged in %d writes", len(acked), conn.writes.Load())
 	}
 }
+
+func TestTrunksOutlastASession(t *testing.T) {
+	c := newCluster(t, 1)
+	c.start()
+	expect := func(s *fakeSession, count int) {
+		t.Helper()
+		got := s.answer().GetTrunks()
+		if got == nil || len(got.Trunks) != count || count > 0 && !strings.Contains(got.Trunks[0].Problem, "weft-absent does not exist") {
+			t.Fatalf("got %v, want %d trunks that are missing", got, count)
+		}
+	}
+	cable := func(s *fakeSession, trunks ...string) {
+		must(0, s.Send(&hostproto.ControllerMessage{Body: &hostproto.ControllerMessage_Cabling{Cabling: &hostproto.Cabling{Trunks: trunks}}}))
+	}
+	first := c.next().welcome("db", 1)
+	cable(first, "weft-absent")
+	expect(first, 1)
+	first.Close()
+
+	second := c.next().welcome("db", 1)
+	expect(second, 1) // unasked
+	cable(second, "weft-absent")
+	expect(second, 1)
+	cable(second)
+	expect(second, 0)
+}

@@ -83,11 +83,14 @@ type session struct {
 
 	reporting sync.Mutex
 	reported  *hostproto.Status
+
+	listing sync.Mutex
+	listed  *hostproto.Trunks
 }
 
 func (a *agent) runSession(ctx context.Context, address string) (welcomed bool, err error) {
 	ctx, cancel := context.WithCancel(ctx)
-	s := &session{agent: a}
+	s := &session{agent: a, listed: &hostproto.Trunks{}}
 	var reporter sync.WaitGroup
 	defer func() {
 		cancel()
@@ -179,7 +182,7 @@ func (s *session) dispatch(msg *hostproto.ControllerMessage) {
 			s.sw.Drop(flow.DropQueueFull, 1)
 		}
 	case *hostproto.ControllerMessage_Cabling:
-		s.lanes.add(cablingLane, func() { s.sw.SetCabling(body.Cabling) })
+		s.lanes.add(cablingLane, func() { s.cable(body.Cabling) })
 	case *hostproto.ControllerMessage_Probe:
 		if s.lanes.length(cablingLane) < maxLane {
 			s.lanes.add(cablingLane, func() { s.sw.SendProbe(body.Probe) })
@@ -189,30 +192,6 @@ func (s *session) dispatch(msg *hostproto.ControllerMessage) {
 			s.lanes.add(q.Network, func() { s.reply(s.sw.Query(q)) })
 		} else {
 			s.reply(&hostproto.Reply{Id: q.Id, Error: "the host is too far behind with this network"})
-		}
-	}
-}
-
-// reportCables sends the trunks whenever they change, and the probes that arrive.
-func (s *session) reportCables(ctx context.Context) {
-	for len(s.sw.Probes()) > 0 {
-		<-s.sw.Probes() // they would vouch for a link that may be cut by now
-	}
-	reported := &hostproto.Trunks{}
-	reportTrunks := func() {
-		if now := s.sw.Trunks(); !proto.Equal(now, reported) {
-			reported = now
-			s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Trunks{Trunks: now}})
-		}
-	}
-	for reportTrunks(); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.sw.TrunksChanged():
-			reportTrunks()
-		case probe := <-s.sw.Probes():
-			s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Probe{Probe: probe}})
 		}
 	}
 }

@@ -60,7 +60,7 @@ func newRig(t *testing.T) *rig {
 	return r
 }
 
-func (r *rig) apply(u *hostproto.Update) {
+func (r *rig) apply(u *hostproto.Update) *pipeline.Change {
 	change, err := r.network.Prepare(u)
 	if err != nil {
 		r.Fatal(err)
@@ -68,6 +68,7 @@ func (r *rig) apply(u *hostproto.Update) {
 	r.network.Commit(change)
 	r.cache.Outdate()
 	r.cache.Revalidate()
+	return change
 }
 
 func encapsulate(from, to netip.Addr, id, sourcePort uint16, label uint32, frame []byte) []byte {
@@ -131,7 +132,7 @@ func (r *rig) check(in pipeline.Ingress, frame []byte) string {
 	if len(verdict.Outputs) == 0 && result == netlink.TC_ACT_SHOT {
 		return "drop"
 	}
-	if len(verdict.Outputs) != 1 || result != netlink.TC_ACT_REDIRECT {
+	if len(verdict.Outputs) != 1 || verdict.Metered() || verdict.Outputs[0].Trunk != (pipeline.Trunk{}) || result != netlink.TC_ACT_REDIRECT {
 		r.Fatalf("the program returned %d where Go says %+v, on %x", result, verdict, frame)
 	}
 	out, entropy, did := verdict.Outputs[0], p.Entropy(), "forward"
@@ -147,6 +148,9 @@ func (r *rig) check(in pipeline.Ingress, frame []byte) string {
 		want = encapsulate(tunnelIP, out.Host, id, firstPort+uint16(entropy), out.Label, want)[packet.EthLen:]
 		if got, did = got[packet.EthLen:], "encapsulate"; len(got) > mtu {
 			r.Fatalf("the program sent %d bytes into the tunnel", len(got))
+		}
+		if in.Port == 0 {
+			did = "relay"
 		}
 	}
 	if !sameFrame(got, want) {
@@ -212,6 +216,56 @@ func TestProgramAgreesWithGo(t *testing.T) {
 	}
 	if result, _, err := r.kernel.objects.WeftPort.Test(sample.New(0).Frame()); err != nil || netlink.TcAct(result) != netlink.TC_ACT_SHOT {
 		t.Errorf("a frame from an interface without a port got verdict %d (%v)", result, err)
+	}
+}
+
+func TestProgramAgreesWithGoOnPaths(t *testing.T) {
+	r, did := newRig(t), map[string]int{}
+	for seed := range 50 {
+		s := sample.New(seed)
+		fabric := s.Fabric(s.Ring())
+		r.cache.Evict(func(pipeline.Target) bool { return true })
+		for stage := range sample.Stages {
+			from := []pipeline.Ingress{{Port: 1}}
+			for _, leg := range r.apply(fabric.Snapshot(1, stage)).NewWiring.Legs {
+				if leg.Tunnel {
+					from = append(from, leg.Ingress)
+				}
+			}
+			for range 20 {
+				in, frame := sample.Pick(s, from...), s.Frame()
+				did[r.check(in, frame)]++
+				var p packet.Packet
+				p.Parse(frame, packet.Offload{})
+				r.cache.Lookup(in, &p)
+				did[r.check(in, frame)]++
+			}
+		}
+	}
+	for _, what := range []string{"encapsulate", "decapsulate", "relay", "relay and rewrite"} {
+		if did[what] < 20 {
+			t.Errorf("too few cases ran in the kernel: %v", did)
+		}
+	}
+}
+
+func TestAPacketWithATunnelChecksumIsRelayedByGo(t *testing.T) {
+	r, from, to := newRig(t), sample.Hosts[0], sample.Hosts[1]
+	r.apply(&hostproto.Update{
+		Kind: hostproto.Update_KIND_SNAPSHOT, Node: 1, Switches: []*hostproto.Switch{{Id: 1, Nodes: []int64{3}}},
+		Ports: []*hostproto.Port{{Id: 1, Switch: 1, Number: 1, Paths: []*hostproto.Path{{
+			Stops: []*hostproto.Path_Stop{{Node: 2, TunnelIp: from.String()}, {Node: 1}, {Node: 3, TunnelIp: to.String()}},
+			Hops:  []*hostproto.Path_Hop{{Tunnel: true, Label: 7}, {Tunnel: true, Label: 8}},
+		}}}},
+	})
+	r.cache.Lookup(pipeline.Ingress{Host: from, Label: 7}, new(packet.Packet))
+	eth, ip := sample.New(0).Headers(false, layers.IPProtocolUDP)
+	data := encapsulate(from, tunnelIP, 1, 50000, 7, sample.Serialize(eth, ip, &layers.UDP{}))
+	for checksum, want := range []netlink.TcAct{netlink.TC_ACT_REDIRECT, missed} {
+		data[41] = byte(checksum)
+		if got, _ := r.runProgram(r.kernel.objects.WeftTunnel, data); got != want {
+			t.Errorf("with the checksum %d the program returned %d, want %d", checksum, got, want)
+		}
 	}
 }
 

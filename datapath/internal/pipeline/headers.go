@@ -75,6 +75,11 @@ func (w *walk) set(a flow.Action) bool {
 		if w.has(a.Field) && w.read(a.Field) != 0 {
 			w.write(a.Field, a.Value, a.Mask)
 		}
+	case flow.SrcPort, flow.DstPort, flow.ICMPCode:
+		// A later fragment has none, so the next table must not see them either.
+		if w.has(a.Field) && w.read(flow.IPFrag)&flow.FragLater == 0 {
+			w.write(a.Field, a.Value, a.Mask)
+		}
 	case flow.EthType, flow.IPProto, flow.ICMPType:
 		if w.has(a.Field) {
 			w.write(a.Field, a.Value, a.Mask)

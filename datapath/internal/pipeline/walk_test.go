@@ -66,6 +66,19 @@ func TestTaggedTrunkLeavesNoEdit(t *testing.T) {
 	}
 }
 
+func TestALaterFragmentGetsNoPorts(t *testing.T) {
+	n := load(t, snapshot(
+		flow.Rule{Actions: []flow.Action{flow.Set(flow.DstPort, flow.Uint(80))}, Goto: 1},
+		flow.Rule{Table: 1, Match: ipv4.Is(flow.IPProto, flow.ProtoUDP).Is(flow.DstPort, 80), Actions: []flow.Action{flow.Output(2)}},
+	))
+	for frag, want := range map[uint64]flow.Reason{flow.FragAny: 0, flow.FragAny | flow.FragLater: flow.DropNoRule} {
+		p := udp(0, 100)
+		if p.Key.SetUint(flow.IPFrag, frag); n.Walk(Ingress{Port: 1}, p).Drop != want {
+			t.Errorf("fragment bits %d: got %+v", frag, n.Walk(Ingress{Port: 1}, p))
+		}
+	}
+}
+
 func TestPopLeavesNoRunt(t *testing.T) {
 	n := load(t, snapshot(flow.Rule{Actions: []flow.Action{flow.PopVLAN(), flow.Output(2)}}))
 	short := udp(1, 42).Data

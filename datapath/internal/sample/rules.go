@@ -138,20 +138,25 @@ func (s Source) Network() *hostproto.Update {
 		u.Ports = append(u.Ports, s.endpoint(n, n <= 2))
 	}
 	u.Links = []*hostproto.Link{{Id: 1, ASwitch: Switch, ANumber: 6, BSwitch: Switch, BNumber: 7}}
+	s.program(u, Switch)
+	return u
+}
+
+// program gives a switch groups and rules.
+func (s Source) program(u *hostproto.Update, sw int64) {
 	for kind := range flow.GroupFailover + 1 {
 		g := flow.Group{ID: flow.GroupID(kind), Type: kind}
 		for len(g.Buckets) == 0 || len(g.Buckets) < 3 && kind != flow.GroupIndirect {
 			g.Buckets = append(g.Buckets, flow.Bucket{Actions: append(s.Rewrites(), s.output()), Weight: 1, WatchPort: flow.Port(s.IntN(Ports))})
 		}
-		u.Groups = append(u.Groups, hostproto.EncodeGroup(Switch, g))
+		u.Groups = append(u.Groups, hostproto.EncodeGroup(sw, g))
 	}
 	for table := range uint8(3) {
-		u.Rules = append(u.Rules, hostproto.EncodeRule(Switch, s.rule(table, 0, flow.Match{})))
+		u.Rules = append(u.Rules, hostproto.EncodeRule(sw, s.rule(table, 0, flow.Match{})))
 		for priority := range uint16(6) {
-			u.Rules = append(u.Rules, hostproto.EncodeRule(Switch, s.rule(table, 1+priority, s.Match())))
+			u.Rules = append(u.Rules, hostproto.EncodeRule(sw, s.rule(table, 1+priority, s.Match())))
 		}
 	}
-	return u
 }
 
 // Change edits a snapshot, and returns the edit as a delta.
