@@ -3,6 +3,7 @@ package schema
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -13,43 +14,79 @@ import (
 type ApplyOptions struct {
 	// DryRun returns the difference and writes nothing.
 	DryRun bool
-	// Admin says that the caller is an administrator. Nobody else may choose the
-	// address of an OpenFlow controller, because Weft's controller dials it.
+	// Admin says that the caller is an administrator. Nobody else may apply the fabric,
+	// choose a switch's node, or choose the address of an OpenFlow controller, which
+	// Weft's controller dials.
 	Admin bool
 }
 
-// Apply makes each document the whole state of its network, in one transaction,
-// writes only what differs, and publishes it. If the documents are invalid, conflict
-// with what is stored, or ask for what the caller may not have, the error is [Problems].
+// errDryRun rolls a transaction back.
+var errDryRun = errors.New("dry run")
+
+// Apply makes each document the whole state of its network, and the fabric's documents
+// together the whole declared fabric. It does so in one transaction, writes only what
+// differs, and publishes it. If the documents are invalid, conflict with what is stored,
+// do not fit the fabric, or ask for what the caller may not have, the error is [Problems].
 func (s *Store) Apply(ctx context.Context, docs []Document, options ApplyOptions) (Result, error) {
 	if err := Validate(docs).Err(); err != nil {
 		return Result{}, err
 	}
+	var fabric []Document
+	if isFabric := func(d Document) bool { return d.Fabric != nil }; slices.ContainsFunc(docs, isFabric) {
+		fabric = slices.DeleteFunc(slices.Clone(docs), func(d Document) bool { return !isFabric(d) })
+		docs = slices.DeleteFunc(slices.Clone(docs), isFabric)
+	}
 	var result Result
-	var plans []*plan
-	prepare := func(w *publication) {
-		plans, result = w.plan(docs, options.Admin), Result{Revision: w.head.Revision}
+	prepare := func(w *publication) []*plan {
+		plans := w.plan(docs, options.Admin)
+		result = Result{Revision: w.head.Revision, Warnings: w.warnings(plans)}
 		for _, p := range plans {
 			result.Networks = append(result.Networks, p.diff())
 		}
-		result.Warnings = w.warnings(plans)
+		return plans
 	}
-	var err error
-	if options.DryRun {
-		err = s.read(ctx, func(t *tx) { prepare(newPublication(t)) })
-	} else {
-		var revision Revision
-		revision, err = s.publish(ctx, func(w *publication) {
-			if prepare(w); w.err == nil {
-				w.carryOut(plans, result.Networks)
+	if options.DryRun && fabric == nil {
+		var placed bool
+		if err := s.read(ctx, func(t *tx) { placed = slices.ContainsFunc(prepare(newPublication(t)), (*plan).needsFabric) }); err != nil {
+			return Result{}, err
+		} else if !placed {
+			return result, nil
+		}
+	}
+	// Placing follows the writes, so a dry run that places makes them and takes them back.
+	revision, err := s.publish(ctx, func(w *publication) {
+		declared := w.declare(fabric, options.Admin)
+		plans := prepare(w)
+		if w.err != nil {
+			return
+		}
+		if declared == nil {
+			w.carryOut(plans, result.Networks, nil)
+		} else {
+			result.Fabric = declared.finish(w.carryOut(plans, result.Networks, w.concerned(declared.change)))
+		}
+		if options.DryRun {
+			w.fail(errDryRun)
+		}
+	})
+	switch {
+	case errors.Is(err, errDryRun):
+		for i := range result.Networks {
+			if n := &result.Networks[i]; n.Action == Created {
+				n.ID = 0
 			}
-		})
+		}
+	case err != nil:
+		return Result{}, err
+	default:
 		result.Revision = revision
 	}
-	if err != nil {
-		return Result{}, err
-	}
 	return result, nil
+}
+
+func (p *plan) needsFabric() bool {
+	return slices.ContainsFunc(p.switches, func(s *switchPlan) bool { return s.Node != nil }) ||
+		slices.ContainsFunc(p.endpoints, func(e *endpointPlan) bool { return e.Cores > 0 })
 }
 
 // plan reads and does not write. It fails the transaction if there are problems.
@@ -60,6 +97,9 @@ func (w *publication) plan(docs []Document, admin bool) []*plan {
 		ids[i], _ = w.networkID(d.Tenant, d.Network)
 		for _, e := range d.Endpoints {
 			hosts = append(hosts, e.Host)
+		}
+		for _, s := range d.Switches {
+			hosts = append(hosts, s.Node)
 		}
 	}
 	w.readHostsNamed(hosts)
@@ -72,8 +112,10 @@ func (w *publication) plan(docs []Document, admin bool) []*plan {
 	for i := range docs {
 		p := newPlan(&docs[i], cmp.Or(existing[ids[i]], &stored{Network: &Network{}}), &problems)
 		p.checkApp(admin, &problems)
+		w.checkFixed(p, admin, &problems)
 		plans[i], p.digest = p, w.pluginDigest(p.doc.Tenant, p.app)
 	}
+	w.askForHosts(plans)
 	w.checkHosts(plans, &problems)
 	w.fail(problems.Err())
 	return plans
@@ -105,11 +147,15 @@ func (s *Store) DeleteNetwork(ctx context.Context, tenant, name string) (Result,
 // carryOut writes and publishes the plans, and puts the ids of new networks into
 // diffs. SQL checks uniqueness row by row, so every network first gives up what it
 // loses, and only then takes what it gains. That is what lets two endpoints swap.
-func (w *publication) carryOut(plans []*plan, diffs []NetworkDiff) {
+// The networks in remap, which is sorted, are published too.
+func (w *publication) carryOut(plans []*plan, diffs []NetworkDiff, remap []int64) []*stored {
 	var due []int
+	var applied []int64
 	for i, p := range plans {
-		if diffs[i].Action != Unchanged || !p.old.settled || p.untidy() {
-			due = append(due, i)
+		changed := diffs[i].Action != Unchanged || !p.old.settled || p.untidy()
+		if p.old.remap = among(remap)(p.old.ID); changed || p.old.remap {
+			due, applied = append(due, i), append(applied, p.old.ID)
+			p.old.applied, p.old.optional = p, !changed
 			w.begin()
 			w.giveUp(p)
 		}
@@ -127,13 +173,21 @@ func (w *publication) carryOut(plans []*plan, diffs []NetworkDiff) {
 		diffs[i].ID, p.old.Network = p.old.ID, p.outcome()
 		networks = append(networks, p.old)
 	}
+	networks = append(networks, w.settleAgain(slices.DeleteFunc(slices.Clone(remap), among(distinct(applied))))...)
 	w.publishNetworks(networks)
+	for _, i := range due {
+		d, moves := &diffs[i], plans[i].old.moves
+		if d.Lines = append(d.Lines, moves...); len(moves) > 0 && d.Action == Unchanged {
+			d.Action = Changed
+		}
+	}
 	for _, n := range networks {
 		for _, e := range n.Endpoints {
 			delete(formerHosts, e.HostID)
 		}
 	}
 	w.changedHosts = append(w.changedHosts, w.dropUnusedHosts(slices.Sorted(maps.Keys(formerHosts)))...)
+	return networks
 }
 
 // untidy says that the rows differ from the plan in a way that no version shows.
@@ -225,21 +279,25 @@ func (w *publication) take(p *plan) {
 	t, id := w.tx, p.old.ID
 	if id == 0 {
 		tenant := t.ensureTenant(p.doc.Tenant)
-		id = t.insert(`INSERT INTO networks (tenant_id, name, app) VALUES (?, ?, ?)`, tenant, p.doc.Network, p.app)
+		id = t.insert(`INSERT INTO networks (tenant_id, name, app, spread) VALUES (?, ?, ?, ?)`, tenant, p.doc.Network, p.app, p.doc.Spread)
 		p.old.ID = id
-	} else if p.app != p.old.App {
-		t.exec(`UPDATE networks SET app = ? WHERE id = ?`, p.app, id)
+	} else if p.app != p.old.App || p.doc.Spread != p.old.Spread {
+		t.exec(`UPDATE networks SET app = ?, spread = ? WHERE id = ?`, p.app, p.doc.Spread, id)
 	}
 
 	switchIDs := map[string]int64{}
 	for _, s := range p.switches {
 		var had []netip.Prefix
-		dpid := dpidColumn(s.DPID)
+		dpid, pinned, pinnedTo := dpidColumn(s.DPID), s.Node != nil, any(nil)
+		if s.Fixed {
+			pinnedTo = s.Node.ID
+		}
 		if s.old == nil {
-			s.ID = t.insert(`INSERT INTO nodes (network_id, kind, name, dpid, max_rules) VALUES (?, 'switch', ?, ?, ?)`,
-				id, s.Name, dpid, orNull(s.MaxRules))
-		} else if had = s.old.Subnets; s.DPID != s.old.DPID || s.MaxRules != s.old.MaxRules {
-			t.exec(`UPDATE nodes SET dpid = ?, max_rules = ? WHERE id = ?`, dpid, orNull(s.MaxRules), s.ID)
+			s.ID = t.insert(`INSERT INTO nodes (network_id, kind, name, dpid, max_rules, pinned, pinned_to) VALUES (?, 'switch', ?, ?, ?, ?, ?)`,
+				id, s.Name, dpid, orNull(s.MaxRules), pinned, pinnedTo)
+		} else if had = s.old.Subnets; s.DPID != s.old.DPID || s.MaxRules != s.old.MaxRules ||
+			pinned != (s.old.Node != nil) || s.fixedNode() != s.old.fixedNode() || len(p.old.faults) > 0 {
+			t.exec(`UPDATE nodes SET dpid = ?, max_rules = ?, pinned = ?, pinned_to = ? WHERE id = ?`, dpid, orNull(s.MaxRules), pinned, pinnedTo, s.ID)
 		}
 		for _, prefix := range without(s.Subnets, had) {
 			t.exec(`INSERT INTO subnets (network_id, node_id, prefix) VALUES (?, ?, ?)`, id, s.ID, prefix.String())
@@ -247,12 +305,14 @@ func (w *publication) take(p *plan) {
 		switchIDs[s.Name] = s.ID
 	}
 	for _, l := range p.links {
-		t.writeLink(id, l, switchIDs)
+		t.writeLink(p.old, l, switchIDs)
 	}
 	nodeIDs, addresses := maps.Clone(p.keptNodes), t.addressRows()
 	for _, e := range p.endpoints {
 		if nodeIDs[e.Name] == 0 {
-			nodeIDs[e.Name] = t.insert(`INSERT INTO nodes (network_id, kind, name) VALUES (?, 'endpoint', ?)`, id, e.Name)
+			nodeIDs[e.Name] = t.insert(`INSERT INTO nodes (network_id, kind, name, cores) VALUES (?, 'endpoint', ?, ?)`, id, e.Name, orNull(e.Cores))
+		} else if e.Number == 1 && (e.old == nil || e.Cores != e.old.Cores) {
+			t.exec(`UPDATE nodes SET cores = ? WHERE id = ?`, orNull(e.Cores), nodeIDs[e.Name])
 		}
 		if e.Host != "" {
 			e.HostID = w.addHost(e.Host).ID
@@ -287,9 +347,12 @@ func (t *tx) writeEndpoint(networkID int64, e *endpointPlan, port *portRow, addr
 		}
 	}
 	if e.relinked() {
-		t.connect(networkID, e.PortID, e.SwitchID, e.Port)
-	} else if e.Enabled && !port.peer.enabled {
-		t.exec(`UPDATE ports SET enabled = 1 WHERE id = ?`, port.peer.id)
+		e.linkID, _ = t.connect(networkID, e.PortID, e.SwitchID, e.Port, e.spec.Guarantee)
+	} else {
+		e.linkID = port.link.id
+		if t.writeGuarantee(e.linkID, port.link.Guarantee, e.spec.Guarantee); e.Enabled && !port.peer.enabled {
+			t.exec(`UPDATE ports SET enabled = 1 WHERE id = ?`, port.peer.id)
+		}
 	}
 	for _, ip := range without(e.IPs, had) {
 		addresses.add(networkID, e.PortID, ip.String(), e.spec.IPs == nil)
@@ -297,9 +360,10 @@ func (t *tx) writeEndpoint(networkID int64, e *endpointPlan, port *portRow, addr
 }
 
 // connect links a port to a new port of a switch.
-func (t *tx) connect(networkID, portID, switchID int64, number uint32) (linkID, peerID int64) {
+func (t *tx) connect(networkID, portID, switchID int64, number uint32, g Guarantee) (linkID, peerID int64) {
 	peerID = t.insert(`INSERT INTO ports (network_id, node_id, number) VALUES (?, ?, ?)`, networkID, switchID, number)
-	return t.insert(`INSERT INTO links (network_id, a_port_id, b_port_id) VALUES (?, ?, ?)`, networkID, portID, peerID), peerID
+	return t.insert(`INSERT INTO links (network_id, a_port_id, b_port_id, bandwidth, max_latency_ns) VALUES (?, ?, ?, ?, ?)`,
+		networkID, portID, peerID, orNull(int64(g.Bandwidth)), orNull(int64(g.MaxLatency))), peerID
 }
 
 // without returns the values of a short list that are not in another.

@@ -66,6 +66,13 @@ func (n *stored) assemble(hosts map[int64]*hostRow) {
 		switch node.kind {
 		case switchKind:
 			s := Switch{ID: node.id, Name: node.name, DPID: node.dpid, MaxRules: node.maxRules}
+			if h := hosts[node.pinnedTo]; h != nil {
+				s.Node, s.Fixed = &Stop{ID: h.ID, Name: h.Name}, true
+			} else if node.pinnedTo != 0 {
+				n.fault("nodes", node.id, "correct it", "switch %q: pinned_to is %d, which is no physical node", node.name, node.pinnedTo)
+			} else if node.pinned {
+				s.Node = &Stop{}
+			}
 			for _, subnet := range node.subnets {
 				s.Subnets = append(s.Subnets, subnet.prefix)
 			}
@@ -104,6 +111,7 @@ func (n *stored) attachLinks() {
 		case a.node.kind == endpointKind && b.node.kind == endpointKind:
 			n.stray("links", l.id, "link each to a switch instead", "it joins endpoints %q and %q", a.node.name, b.node.name)
 		default:
+			a.link, b.link = l, l
 			if a.peer, b.peer = b, a; a.node.kind == b.node.kind {
 				n.Links = append(n.Links, Link{ID: l.id, Ends: [2]LinkEnd{a.end(), b.end()}, Enabled: a.enabled && b.enabled}.inOrder())
 			}
@@ -181,7 +189,7 @@ func (n *stored) addEndpoint(node *nodeRow, hosts map[int64]*hostRow) {
 	numberPorts(node.ports)
 	for _, p := range node.ports {
 		e := Endpoint{ID: node.id, PortID: p.id, Name: node.name, Number: p.number, Ports: len(node.ports),
-			HostID: p.at.hostID, Interface: p.at.name, PortSecurity: p.security, Enabled: p.enabled}
+			HostID: p.at.hostID, Interface: p.at.name, Cores: node.cores, PortSecurity: p.security, Enabled: p.enabled}
 		if p.peer != nil {
 			e.SwitchID, e.Switch, e.Port, e.Enabled = p.peer.nodeID, p.peer.node.name, p.peer.number, p.enabled && p.peer.enabled
 		}
@@ -192,7 +200,7 @@ func (n *stored) addEndpoint(node *nodeRow, hosts map[int64]*hostRow) {
 			e.IPs = append(e.IPs, a.ip)
 		}
 		slices.SortFunc(e.IPs, netip.Addr.Compare)
-		if h := hosts[e.HostID]; h != nil && h.isHost {
+		if h := hosts[e.HostID]; h != nil {
 			e.Host = h.Name
 		} else if e.HostID != 0 {
 			n.fault("ports", p.id, "correct it", "endpoint %q: host_id is %d, which is no host", node.name, e.HostID)

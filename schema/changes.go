@@ -59,7 +59,8 @@ func (s *Store) Changes(ctx context.Context, since Position) (c Changes, err err
 		if c = (Changes{Head: t.head()}); c.Position == since {
 			return
 		}
-		networks, hosts, whole := t.revisionsBetween(since, c.Position)
+		networks, hosts, fabric, whole := t.revisionsBetween(since, c.Position)
+		c.Fabric = fabric || len(hosts) > 0 || !whole
 		at := map[int64]Position{}
 		var v Version
 		dest, note := into{&v.NetworkID, (*int64)(&v.Revision), &v.Stamp}, func() { at[v.NetworkID] = v.Position }
@@ -94,22 +95,24 @@ func (s *Store) Changes(ctx context.Context, since Position) (c Changes, err err
 }
 
 // revisionsBetween returns what changed after since, if the log has all of it.
-func (t *tx) revisionsBetween(since, head Position) (networks, hosts []int64, whole bool) {
+func (t *tx) revisionsBetween(since, head Position) (networks, hosts []int64, fabric, whole bool) {
 	if since == (Position{}) {
-		return nil, nil, false
+		return nil, nil, false, false
 	}
 	var at Position
 	var networkList, hostList string
 	var rows Revision
-	t.each(into{&at.Revision, &at.Stamp, &networkList, &hostList}, func() {
+	var changed bool
+	t.each(into{&at.Revision, &at.Stamp, &networkList, &hostList, &changed}, func() {
 		if rows++; rows == 1 {
 			whole = at == since
 			return
 		}
 		networks, whole = appendIDs(networks, networkList, whole)
 		hosts, whole = appendIDs(hosts, hostList, whole)
-	}, `SELECT revision, stamp, networks, hosts FROM revisions WHERE revision >= ? ORDER BY revision`, since.Revision)
-	return distinct(networks), distinct(hosts), whole && at == head && rows == head.Revision-since.Revision+1
+		fabric = fabric || changed
+	}, `SELECT revision, stamp, networks, hosts, fabric FROM revisions WHERE revision >= ? ORDER BY revision`, since.Revision)
+	return distinct(networks), distinct(hosts), fabric, whole && at == head && rows == head.Revision-since.Revision+1
 }
 
 func formatIDs(ids []int64) string {

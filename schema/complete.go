@@ -10,15 +10,15 @@ import (
 // one, which the validator checks and the allocator completes.
 
 // check returns the plan that completes the rows, or says what is wrong with them.
-func (n *stored) check() (*plan, string) {
+func (w *publication) check(n *stored) (*plan, string) {
 	if len(n.faults) > 0 {
 		f := n.faults[0]
 		return nil, describe(f.row, f.cause+": "+f.wayOut, len(n.faults))
 	}
-	if p, problems := n.plan(false); len(problems) == 0 {
+	if p, problems := w.planRows(n, false); len(problems) == 0 {
 		return p, ""
 	}
-	p, problems := n.plan(true)
+	p, problems := w.planRows(n, true)
 	return nil, describe(p.doc.rows[problems[0].Line-1], problems[0].Message, len(problems))
 }
 
@@ -37,17 +37,21 @@ type transcript struct {
 	traced bool
 }
 
-func (n *stored) plan(traced bool) (*plan, Problems) {
-	d := &Document{Tenant: n.Tenant, Network: n.Name, App: n.App}
+func (w *publication) planRows(n *stored, traced bool) (*plan, Problems) {
+	d := &Document{Tenant: n.Tenant, Network: n.Name, App: n.App, Spread: n.Spread}
 	p := transcript{&plan{doc: d, app: n.App, digest: n.PluginDigest, old: n}, map[int64]string{}, traced}
 	d.Source = p.source("networks", n.ID)
 	p.addSwitches()
 	p.addLinks()
 	p.addEndpoints()
 	problems := Validate([]Document{*d})
-	if len(problems) == 0 {
-		allocate(p.plan, &problems)
+	if len(problems) > 0 {
+		return p.plan, problems
 	}
+	if w.checkAttachments(p.plan, &problems); len(problems) > 0 {
+		n.unfit = problems[0].Message
+	}
+	allocate(p.plan, &problems)
 	return p.plan, problems
 }
 
@@ -77,6 +81,7 @@ func (p transcript) addSwitches() {
 			p.item(spec.Source, "subnets", i, "subnets", s.id)
 		}
 		old := &p.old.Switches[len(p.switches)]
+		spec.Pinned, spec.Node = old.Node != nil, old.fixedNode()
 		p.doc.Switches, p.switches = append(p.doc.Switches, spec), append(p.switches, &switchPlan{Switch: *old, old: old})
 		p.names[node.id] = node.name
 	}
@@ -84,7 +89,8 @@ func (p transcript) addSwitches() {
 
 func (p transcript) addLinks() {
 	add := func(l Link, source Source) {
-		spec := LinkSpec{Source: source, Ends: [2]EndSpec{{l.Ends[0].Switch, l.Ends[0].Port}, {l.Ends[1].Switch, l.Ends[1].Port}}}
+		spec := LinkSpec{Source: source, Ends: [2]EndSpec{{l.Ends[0].Switch, l.Ends[0].Port}, {l.Ends[1].Switch, l.Ends[1].Port}},
+			Guarantee: p.old.guaranteeAt(l.Ends[0].PortID)}
 		p.doc.Links, p.links = append(p.doc.Links, spec), append(p.links, &linkPlan{Link: l, spec: &spec})
 	}
 	for _, l := range p.old.Links {
@@ -109,12 +115,12 @@ func (p transcript) addEndpoints() {
 	specs, plans := make([]EndpointSpec, len(all)), make([]endpointPlan, len(all))
 	for i := range all {
 		e, port := &plans[i], p.old.ports[all[i].PortID]
-		*e = endpointPlan{Endpoint: all[i], spec: &specs[i], old: &all[i]}
+		*e = endpointPlan{Endpoint: all[i], spec: &specs[i], old: &all[i], linkID: port.link.id}
 		if port.connectTo != 0 && port.connectTo != e.SwitchID {
 			e.SwitchID, e.Switch, e.Port, e.Enabled = port.connectTo, p.names[port.connectTo], 0, port.enabled
 		}
 		specs[i] = EndpointSpec{Source: p.source("ports", port.id), Name: e.Name, Switch: e.Switch,
-			Host: e.Host, Interface: e.Interface, Port: e.Port, MAC: e.MAC}
+			Host: e.Host, Interface: e.Interface, Port: e.Port, MAC: e.MAC, Guarantee: port.link.Guarantee}
 		p.listAddresses(e.spec, port)
 		p.endpoints = append(p.endpoints, e)
 	}
@@ -124,6 +130,7 @@ func (p transcript) addEndpoints() {
 		if e := all[i]; e.Ports > 1 {
 			spec = EndpointSpec{Source: p.source("nodes", e.ID), Name: e.Name, Host: e.Host, Ports: specs[i : i+e.Ports]}
 		}
+		spec.Cores = all[i].Cores
 		p.doc.Endpoints = append(p.doc.Endpoints, spec)
 	}
 }
@@ -204,13 +211,13 @@ func (t *tx) makeConnections(p *plan) {
 	}
 	for _, l := range p.links {
 		if near, far := l.Ends[0], &l.Ends[1]; far.PortID == 0 {
-			l.ID, far.PortID = t.connect(p.old.ID, near.PortID, far.SwitchID, far.Port)
+			l.ID, far.PortID = t.connect(p.old.ID, near.PortID, far.SwitchID, far.Port, Guarantee{})
 			done(p.old.ports[near.PortID])
 		}
 	}
 	for _, e := range p.endpoints {
 		if e.SwitchID != e.old.SwitchID {
-			t.connect(p.old.ID, e.PortID, e.SwitchID, e.Port)
+			e.linkID, _ = t.connect(p.old.ID, e.PortID, e.SwitchID, e.Port, e.spec.Guarantee)
 		}
 		if port := p.old.ports[e.PortID]; port.connectTo != 0 {
 			done(port)

@@ -3,7 +3,6 @@ package schema
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 	"strings"
 )
 
@@ -20,8 +19,10 @@ type Result struct {
 type FabricDiff struct {
 	Action Action // Changed or Unchanged
 	// Lines has one line for each node or link that is added (+), changed (~) or
-	// removed (-), and one for each other network that moves as a result.
+	// removed (-), and one (=) for each other network that moves as a result.
 	Lines []string
+	// Moved are those networks, and any other that gets a new version, as for a new capacity.
+	Moved []Remap
 }
 
 // A NetworkDiff is the difference made to one network.
@@ -30,7 +31,7 @@ type NetworkDiff struct {
 	Tenant, Name string
 	Action       Action
 	// Lines has one line for each switch, link or endpoint's port that is added
-	// (+), changed (~) or removed (-). Placements and paths are among their values.
+	// (+), changed (~) or removed (-). Then it has one (=) for each that is placed or moves.
 	Lines []string
 }
 
@@ -69,6 +70,9 @@ func (p *plan) diff() NetworkDiff {
 	if p.old.ID != 0 && p.old.App != p.app {
 		add("~ app %q -> %q", p.old.App, p.app)
 	}
+	if p.old.ID != 0 && p.old.Spread != p.doc.Spread {
+		add("~ spread %t -> %t", p.old.Spread, p.doc.Spread)
+	}
 	for _, f := range p.old.faults {
 		add("~ mended %s: %s", f.row, f.cause)
 	}
@@ -78,18 +82,18 @@ func (p *plan) diff() NetworkDiff {
 	for _, s := range p.switches {
 		var before []field
 		if s.old != nil {
-			before = switchFields(s.old.Subnets, s.old.DPID, s.old.MaxRules)
+			before = switchFields(s.old)
 		}
-		d.note(s.String(), before, switchFields(s.Subnets, s.DPID, s.MaxRules), s.lost)
+		d.note(s.String(), before, switchFields(&s.Switch), s.lost)
 	}
 	for _, l := range p.goneLinks {
 		add("- link %s", l)
 	}
 	for _, l := range p.links {
 		if l.old == nil {
-			d.note("link "+l.Link.String(), nil, linkFields(l.Link)[1:], nil)
+			d.note("link "+l.Link.String(), nil, linkFields(l.Link, l.spec.Guarantee)[1:], nil)
 		} else {
-			d.note("link "+l.old.String(), linkFields(*l.old), linkFields(l.Link), l.lost)
+			d.note("link "+l.old.String(), linkFields(*l.old, p.old.guaranteeAt(l.old.Ends[0].PortID)), linkFields(l.Link, l.spec.Guarantee), l.lost)
 		}
 	}
 	for _, e := range p.goneEndpoints {
@@ -98,9 +102,9 @@ func (p *plan) diff() NetworkDiff {
 	for _, e := range p.endpoints {
 		var before []field
 		if e.old != nil {
-			before = endpointFields(e.old)
+			before = endpointFields(e.old, p.old.guaranteeAt(e.PortID))
 		}
-		d.note(e.String(), before, endpointFields(&e.Endpoint), e.lost)
+		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost)
 	}
 	switch {
 	case p.old.ID == 0:
@@ -141,12 +145,13 @@ func (d *NetworkDiff) note(thing string, before, after []field, lost []string) {
 // leaves out those that have their usual value.
 type field struct{ key, value, usual string }
 
-func switchFields(subnets []netip.Prefix, dpid uint64, rules int) []field {
+func switchFields(s *Switch) []field {
 	quota := "default"
-	if rules != 0 {
-		quota = fmt.Sprint(rules)
+	if s.MaxRules != 0 {
+		quota = fmt.Sprint(s.MaxRules)
 	}
-	return []field{{"dpid", formatDPID(dpid), ""}, {"rules", quota, "default"}, {"subnets", list(subnets), "none"}}
+	return []field{{"dpid", formatDPID(s.DPID), ""}, {"rules", quota, "default"}, {"subnets", list(s.Subnets), "none"},
+		{"pinned", fmt.Sprint(s.Node != nil), "false"}, {"node", s.fixedNode(), ""}}
 }
 
 // formatDPID writes a small datapath id in decimal, and one made from a MAC in hex.
@@ -157,11 +162,12 @@ func formatDPID(dpid uint64) string {
 	return fmt.Sprintf("%#x", dpid)
 }
 
-func linkFields(l Link) []field {
-	return []field{{"ends", l.String(), ""}, {"enabled", fmt.Sprint(l.Enabled), "true"}}
+func linkFields(l Link, g Guarantee) []field {
+	return []field{{"ends", l.String(), ""}, {"enabled", fmt.Sprint(l.Enabled), "true"},
+		optional("bandwidth", g.Bandwidth), optional("max_latency", g.MaxLatency)}
 }
 
-func endpointFields(e *Endpoint) []field {
+func endpointFields(e *Endpoint, g Guarantee) []field {
 	return []field{
 		{"switch", e.Switch, ""},
 		{"port", fmt.Sprint(e.Port), ""},
@@ -171,5 +177,8 @@ func endpointFields(e *Endpoint) []field {
 		{"ips", fmt.Sprint(e.IPs), "[]"},
 		{"port_security", fmt.Sprint(e.PortSecurity), "true"},
 		{"enabled", fmt.Sprint(e.Enabled), "true"},
+		optional("cores", e.Cores),
+		optional("bandwidth", g.Bandwidth),
+		optional("max_latency", g.MaxLatency),
 	}
 }

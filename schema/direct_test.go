@@ -34,7 +34,7 @@ func meaning(n *Network) string {
 		fmt.Fprintln(&b, l, l.Enabled)
 	}
 	for _, e := range n.Endpoints {
-		fmt.Fprintln(&b, e.PortName(), endpointFields(&e), e.Label != 0)
+		fmt.Fprintln(&b, e.PortName(), endpointFields(&e, Guarantee{}), e.Label != 0)
 	}
 	return b.String()
 }

@@ -51,6 +51,7 @@ func (n *Network) code(c *coder) {
 	codeInt(c, 13, &n.FreedLabels)
 	c.bool(14, &n.Frozen)
 	c.string(15, &n.Problem)
+	c.bool(16, &n.Spread)
 }
 
 func (s *Switch) code(c *coder) {
@@ -60,6 +61,8 @@ func (s *Switch) code(c *coder) {
 	codeInt(c, 4, &s.Label)
 	codeInt(c, 5, &s.DPID)
 	codeInt(c, 6, &s.MaxRules)
+	codeOptional(c, 7, &s.Node, (*Stop).code)
+	c.bool(8, &s.Fixed)
 }
 
 func (l *Link) code(c *coder) {
@@ -67,6 +70,8 @@ func (l *Link) code(c *coder) {
 	codeMessage(c, 2, &l.Ends[0], (*LinkEnd).code)
 	codeMessage(c, 3, &l.Ends[1], (*LinkEnd).code)
 	c.bool(4, &l.Enabled)
+	codeOptional(c, 5, &l.Path, (*Path).code)
+	codeInt(c, 6, &l.Label)
 }
 
 func (e *LinkEnd) code(c *coder) {
@@ -93,6 +98,33 @@ func (e *Endpoint) code(c *coder) {
 	c.bool(14, &e.PortSecurity)
 	c.bool(15, &e.Enabled)
 	codeInt(c, 16, &e.Label)
+	codeOptional(c, 17, &e.Path, (*Path).code)
+	codeInt(c, 18, &e.Cores)
+}
+
+func (p *Path) code(c *coder) {
+	codeInt(c, 1, &p.ID)
+	codeList(c, 2, &p.Stops, (*Stop).code)
+	codeList(c, 3, &p.Hops, (*Hop).code)
+	codeInt(c, 4, &p.Bandwidth)
+	codeInt(c, 5, &p.MaxLatency)
+	c.string(6, &p.Broken)
+}
+
+func (s *Stop) code(c *coder) {
+	codeInt(c, 1, &s.ID)
+	c.string(2, &s.Name)
+	c.string(3, (*string)(&s.Kind))
+}
+
+func (h *Hop) code(c *coder) {
+	codeInt(c, 1, &h.LinkID)
+	c.bool(2, &h.Tunnel)
+	codeInt(c, 3, &h.Label)
+	c.string(4, &h.Ports[0])
+	c.string(5, &h.Ports[1])
+	codeInt(c, 6, &h.Capacity[0])
+	codeInt(c, 7, &h.Capacity[1])
 }
 
 func (h *Holder) code(c *coder) {
@@ -101,6 +133,7 @@ func (h *Holder) code(c *coder) {
 	c.string(3, &h.KeyFingerprint)
 	codeValue(c, 4, &h.TunnelIP, netip.Addr.AppendBinary, (*netip.Addr).UnmarshalBinary)
 	c.bool(5, &h.Leaving)
+	codeInt(c, 6, &h.DPID)
 }
 
 func appendMAC(m MAC, b []byte) ([]byte, error) { return append(b, m[:]...), nil }
@@ -218,6 +251,15 @@ func codeMessage[T any](c *coder, number protowire.Number, v *T, code func(*T, *
 		start := c.open(number)
 		code(v, c)
 		c.close(start)
+	}
+}
+
+func codeOptional[T any](c *coder, number protowire.Number, v **T, code func(*T, *coder)) {
+	if c.at(number, true) {
+		*v = new(T)
+	}
+	if *v != nil {
+		codeMessage(c, number, *v, code)
 	}
 }
 

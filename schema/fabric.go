@@ -104,6 +104,7 @@ func (e PhysEnd) String() string {
 
 // A Path is the way of a virtual link across the fabric, in both directions.
 type Path struct {
+	ID    int64  // of its link, in links
 	Stops []Stop // at least one, and no node twice
 	Hops  []Hop  // one fewer
 	Guarantee

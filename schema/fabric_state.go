@@ -23,6 +23,7 @@ type PhysNode struct {
 	PhysNodeSpec
 	ID      int64
 	State   State
+	Problem string // why it is down
 	Drained bool
 	// Plain says that the switch lacks Open vSwitch's extensions, so that no link can
 	// join two switches that are pinned on it.
@@ -67,8 +68,9 @@ type Observation struct {
 
 // NodeSeen says that a node has connected, or has been away for too long.
 type NodeSeen struct {
-	ID int64
-	Up bool
+	ID      int64
+	Up      bool
+	Problem string // why it is down
 }
 
 // PortSeen gives the state of a port, which is ignored unless the port is a link's.

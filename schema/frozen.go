@@ -72,7 +72,7 @@ func (w *publication) freeze(n *stored, problem string) {
 		if h := w.hosts[e.HostID]; h != nil {
 			e.Host = h.Name
 		} else {
-			e.HostID, e.Host = 0, ""
+			e.HostID, e.Host, e.Path, e.Cores = 0, "", nil, 0
 		}
 	}
 	n.Network = last

@@ -96,10 +96,15 @@ func (w *publication) acknowledge(acks []Ack) {
 			WHERE f.network_id = o.network_id AND f.port_id IS NULL AND f.node_id IS NULL)`))
 }
 
-// updateHolders makes holders of the enrolled hosts that have endpoints in the next
-// versions. It forgets those that have left, and those that are no longer enrolled.
+// updateHolders makes holders of the nodes that have an endpoint, a pinned switch or a
+// path in the next versions. It forgets those that have left, or can hold nothing any more.
 func (w *publication) updateHolders(networks []*stored) {
-	enrolled := func(id int64) bool { return w.hosts[id] != nil && w.hosts[id].KeyFingerprint != "" }
+	var stops []int64
+	for _, n := range networks {
+		n.eachStop(func(id int64) { stops = append(stops, id) })
+	}
+	w.readHosts(stops)
+	enrolled := func(id int64) bool { return w.hosts[id].mayHold() }
 	type change struct {
 		networkID int64
 		holderRow
@@ -112,6 +117,11 @@ func (w *publication) updateHolders(networks []*stored) {
 				carriers[id] = true
 			}
 		}
+		n.eachStop(func(id int64) {
+			if enrolled(id) {
+				carriers[id] = true
+			}
+		})
 		var kept []holderRow
 		var gone []int64
 		keep := func(h holderRow) {

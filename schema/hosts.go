@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strconv"
 )
 
 // A KeyMismatchError refuses a key because the host's name is bound to another.
@@ -26,23 +27,35 @@ func (e *TunnelIPError) Error() string {
 	return fmt.Sprintf("tunnel IP %s belongs to host %q: choose another or, if that host is gone, run \"weft delete host %s\"", e.IP, e.Host, e.Host)
 }
 
-const hostQuery = `SELECT id, name, COALESCE(key_fingerprint, ''), COALESCE(tunnel_ip, ''), kind = 'host' FROM phys_nodes `
+const hostQuery = `SELECT id, name, COALESCE(key_fingerprint, ''), COALESCE(tunnel_ip, ''), kind = 'host', COALESCE(dpid, ''), state <> 'unseen',
+	EXISTS (SELECT 1 FROM phys_links WHERE a_node_id = phys_nodes.id) OR EXISTS (SELECT 1 FROM phys_links WHERE b_node_id = phys_nodes.id)
+	FROM phys_nodes `
 
 // hostRow receives hostQuery.
 type hostRow struct {
 	Host
-	tunnelIP string
-	isHost   bool
+	tunnelIP, dpid string
+	isHost, seen   bool
+	linked         bool            // it has a physical link
+	trunks         map[string]bool // the ports of those, once they have been read
+}
+
+// mayHold says that the node is an enrolled host, or a switch that has connected.
+func (r *hostRow) mayHold() bool {
+	return r != nil && (r.isHost && r.KeyFingerprint != "" || r.DPID != 0 && r.seen)
 }
 
 func (r *hostRow) columns() into {
-	return into{&r.ID, &r.Name, &r.KeyFingerprint, &r.tunnelIP, &r.isHost}
+	return into{&r.ID, &r.Name, &r.KeyFingerprint, &r.tunnelIP, &r.isHost, &r.dpid, &r.seen, &r.linked}
 }
 
 // host counts a tunnel IP as none unless it is in its one spelling, in which the
 // table keeps it unique. The host's agent sets it again when it next connects.
 func (r *hostRow) host() Host {
-	r.TunnelIP = netip.Addr{}
+	r.TunnelIP, r.DPID = netip.Addr{}, 0
+	if r.dpid != "" {
+		r.DPID, _ = strconv.ParseUint(r.dpid, 16, 64) // a constraint keeps it readable
+	}
 	if ip, ok := parseIP(r.tunnelIP); ok && isTunnelIP(ip) {
 		r.TunnelIP = ip
 	}
@@ -53,10 +66,10 @@ func isTunnelIP(ip netip.Addr) bool {
 	return ip.IsValid() && !ip.IsUnspecified() && !ip.IsMulticast() && !ip.Is4In6() && ip.Zone() == ""
 }
 
-func (t *tx) host(name string) (Host, bool) {
-	var r hostRow
-	found := t.get(r.columns(), hostQuery+`WHERE name = ? AND kind = 'host'`, name)
-	return r.host(), found
+func (t *tx) host(name string) (r hostRow, found bool) {
+	found = t.get(r.columns(), hostQuery+`WHERE name = ?`, name)
+	r.host()
+	return r, found
 }
 
 // readHosts adds the hosts with these ids to those that w knows.
@@ -86,10 +99,14 @@ func (w *publication) addHost(name string) Host {
 	return w.hostsByName[name].Host
 }
 
-// dropUnusedHosts deletes and returns those of the hosts that are not enrolled and
-// that nothing refers to.
+// dropUnusedHosts deletes and returns those of the hosts that are neither enrolled nor
+// declared, and that nothing refers to.
 func (t *tx) dropUnusedHosts(ids []int64) (dropped []int64) {
 	dropped = idsOf(t, ids, `SELECT id FROM phys_nodes h WHERE id IN (?) AND key_fingerprint IS NULL AND kind = 'host'
+		AND declared = 0 AND COALESCE(max_rules, cores, bandwidth, latency_ns) IS NULL AND underlay = 1
+		AND NOT EXISTS (SELECT 1 FROM phys_links WHERE a_node_id = h.id) AND NOT EXISTS (SELECT 1 FROM phys_links WHERE b_node_id = h.id)
+		AND NOT EXISTS (SELECT 1 FROM nodes WHERE pinned_to = h.id)
+		AND NOT EXISTS (SELECT 1 FROM node_reservations WHERE phys_node_id = h.id)
 		AND NOT EXISTS (SELECT 1 FROM ports WHERE host_id = h.id)
 		AND NOT EXISTS (SELECT 1 FROM frozen_ports WHERE host_id = h.id)
 		AND NOT EXISTS (SELECT 1 FROM phys_ports WHERE phys_node_id = h.id)`)
@@ -109,11 +126,11 @@ func (s *Store) Hosts(ctx context.Context) (hosts []Host, err error) {
 	return hosts, err
 }
 
-// Host returns the host of that name, or [ErrNotFound].
+// Host returns the host or the OpenFlow switch of that name, or [ErrNotFound].
 func (s *Store) Host(ctx context.Context, name string) (h Host, err error) {
 	err = s.look(ctx, func(t *tx) {
-		var found bool
-		if h, found = t.host(name); !found {
+		r, found := t.host(name)
+		if h = r.Host; !found {
 			t.fail(fmt.Errorf("host %q %w", name, ErrNotFound))
 		}
 	})
@@ -134,9 +151,8 @@ func (s *Store) EnrolHost(ctx context.Context, name, keyFingerprint string) (Hos
 	}
 	var h Host
 	err := s.writePending(ctx, func(t *tx) {
-		var r hostRow
-		found := t.get(r.columns(), hostQuery+`WHERE name = ?`, name)
-		switch h = r.host(); {
+		r, found := t.host(name)
+		switch h = r.Host; {
 		case !found:
 			h = Host{Name: name, KeyFingerprint: keyFingerprint}
 			h.ID = t.insert(`INSERT INTO phys_nodes (name, key_fingerprint) VALUES (?, ?)`, name, keyFingerprint)
@@ -145,7 +161,7 @@ func (s *Store) EnrolHost(ctx context.Context, name, keyFingerprint string) (Hos
 		case h.KeyFingerprint == keyFingerprint:
 		case h.KeyFingerprint == "":
 			h.KeyFingerprint = keyFingerprint
-			t.exec(`UPDATE phys_nodes SET key_fingerprint = ? WHERE id = ?`, keyFingerprint, h.ID)
+			t.exec(`UPDATE phys_nodes SET key_fingerprint = ?, state = 'unseen', problem = NULL WHERE id = ?`, keyFingerprint, h.ID)
 		default:
 			t.fail(&KeyMismatchError{Host: name})
 		}
@@ -178,19 +194,25 @@ func (s *Store) SetTunnelIP(ctx context.Context, hostID int64, ip netip.Addr) er
 
 // DeleteHost forgets a host's key and tunnel IP, and stops waiting for it to drop
 // any label. Endpoints that name the host stay, and wait for it to enrol again.
+// Pinned switches and paths move off it.
 func (s *Store) DeleteHost(ctx context.Context, name string) (Revision, error) {
 	return s.publish(ctx, func(w *publication) {
 		h, found := w.host(name)
-		if !found {
+		if !found || !h.isHost {
 			w.fail(fmt.Errorf("host %q %w", name, ErrNotFound))
 			return
 		}
 		networks := w.ids(`SELECT network_id FROM ports WHERE host_id = ? UNION SELECT network_id FROM holders WHERE host_id = ?
-			UNION SELECT network_id FROM frozen_ports WHERE host_id = ?`, h.ID, h.ID, h.ID)
+			UNION SELECT network_id FROM frozen_ports WHERE host_id = ?
+			UNION SELECT network_id FROM node_reservations WHERE phys_node_id = ?`, h.ID, h.ID, h.ID, h.ID)
 		w.begin()
+		if w.anyReserved && h.KeyFingerprint != "" {
+			w.exec(`UPDATE phys_nodes SET state = 'down', problem = 'it has been deleted' WHERE id = ?`, h.ID)
+		}
 		w.forgetHost(h.ID)
 		w.changedHosts = append(w.changedHosts, h.ID)
-		w.publishRows(networks)
+		w.remap(networks)
+		w.dropUnusedHosts([]int64{h.ID})
 	})
 }
 

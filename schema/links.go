@@ -87,7 +87,8 @@ func (p *plan) pairLinks() {
 
 // writeLink writes what is new about l, and fills in its ids. A renumbered end's
 // old port is gone by now, and has taken the link's row with it.
-func (t *tx) writeLink(networkID int64, l *linkPlan, switchIDs map[string]int64) {
+func (t *tx) writeLink(old *stored, l *linkPlan, switchIDs map[string]int64) {
+	networkID := old.ID
 	for i := range l.Ends {
 		end := &l.Ends[i]
 		if end.SwitchID = switchIDs[end.Switch]; l.renumbered(i) {
@@ -98,10 +99,21 @@ func (t *tx) writeLink(networkID int64, l *linkPlan, switchIDs map[string]int64)
 		}
 	}
 	if l.renumbered(0) || l.renumbered(1) {
-		l.ID = t.insert(`INSERT INTO links (id, network_id, a_port_id, b_port_id) VALUES (?, ?, ?, ?)`,
-			orNull(l.ID), networkID, l.Ends[0].PortID, l.Ends[1].PortID)
+		l.ID = t.insert(`INSERT INTO links (id, network_id, a_port_id, b_port_id, bandwidth, max_latency_ns) VALUES (?, ?, ?, ?, ?, ?)`,
+			orNull(l.ID), networkID, l.Ends[0].PortID, l.Ends[1].PortID, orNull(int64(l.spec.Bandwidth)), orNull(int64(l.spec.MaxLatency)))
+	} else {
+		t.writeGuarantee(l.ID, old.guaranteeAt(l.Ends[0].PortID), l.spec.Guarantee)
 	}
 }
+
+func (t *tx) writeGuarantee(linkID int64, had, g Guarantee) {
+	if g != had {
+		t.exec(`UPDATE links SET bandwidth = ?, max_latency_ns = ? WHERE id = ?`, orNull(int64(g.Bandwidth)), orNull(int64(g.MaxLatency)), linkID)
+	}
+}
+
+// guaranteeAt returns what the row of a port's link asks for.
+func (n *stored) guaranteeAt(portID int64) Guarantee { return n.ports[portID].link.Guarantee }
 
 // inOrder puts the end with the lower port id first, as versions have it.
 func (l Link) inOrder() Link {

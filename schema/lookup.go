@@ -5,7 +5,7 @@ import (
 	"fmt"
 )
 
-// TunnelScope is the scope of the labels that travel between hosts.
+// TunnelScope is the scope of the labels that travel between hosts. See also [LinkScope].
 const TunnelScope = "tunnel"
 
 // A Lookup is a question to the mapping tables. Its kind says what ID and Name are.
@@ -39,9 +39,9 @@ const (
 // NetworkID and
 //
 //	for a node:  NodeID, PhysNodeID
-//	for a link:  LinkID, Hop, PhysLinkID
+//	for a link:  LinkID, Hop, Label, and PhysLinkID unless it crosses the underlay
 //	for a port:  PortID, PhysNodeID, Interface
-//	for a label: Scope, Label, and PortID or, for a flood set, NodeID
+//	for a label: Scope, Label, and PortID, or NodeID for a flood set, or LinkID and Hop
 type Mapping struct {
 	NetworkID              int64
 	NodeID, PortID, LinkID int64
@@ -79,8 +79,8 @@ var (
 		func(m *Mapping) into { return into{&m.NetworkID, &m.NodeID, &m.PhysNodeID} },
 	}
 	pathMappings = mappingTable{
-		`SELECT l.network_id, m.link_id, m.hop, m.phys_link_id FROM path_map m JOIN links l ON l.id = m.link_id WHERE `,
-		func(m *Mapping) into { return into{&m.NetworkID, &m.LinkID, &m.Hop, &m.PhysLinkID} },
+		`SELECT l.network_id, m.link_id, m.hop, COALESCE(m.phys_link_id, 0), m.label FROM path_map m JOIN links l ON l.id = m.link_id WHERE `,
+		func(m *Mapping) into { return into{&m.NetworkID, &m.LinkID, &m.Hop, &m.PhysLinkID, &m.Label} },
 	}
 	portMappings = mappingTable{
 		`SELECT p.network_id, m.port_id, i.phys_node_id, i.name FROM port_map m
@@ -94,8 +94,10 @@ var (
 		portMappings.columns,
 	}
 	labelMappings = mappingTable{
-		`SELECT network_id, COALESCE(port_id, 0), COALESCE(node_id, 0), scope, label FROM labels WHERE `,
-		func(m *Mapping) into { return into{&m.NetworkID, &m.PortID, &m.NodeID, &m.Scope, &m.Label} },
+		`SELECT network_id, COALESCE(port_id, 0), COALESCE(node_id, 0), COALESCE(link_id, 0), COALESCE(hop, 0), scope, label FROM labels WHERE `,
+		func(m *Mapping) into {
+			return into{&m.NetworkID, &m.PortID, &m.NodeID, &m.LinkID, &m.Hop, &m.Scope, &m.Label}
+		},
 	}
 )
 

@@ -3,6 +3,7 @@ package schema
 import (
 	"context"
 	"fmt"
+	"strings"
 )
 
 // Lookups take and give the physical side by id. These translate for people.
@@ -42,11 +43,9 @@ func (s *Store) PhysNames(ctx context.Context, mappings []Mapping) (nodes map[in
 				continue
 			}
 			var a, aPort, b, bPort string
-			if t.get(into{&a, &aPort, &b, &bPort}, `SELECT an.name, a.name, bn.name, b.name FROM phys_links l
-				JOIN phys_ports a ON a.id = l.a_port_id JOIN phys_nodes an ON an.id = a.phys_node_id
-				JOIN phys_ports b ON b.id = l.b_port_id JOIN phys_nodes bn ON bn.id = b.phys_node_id
-				WHERE l.id = ?`, m.PhysLinkID) {
-				links[m.PhysLinkID] = [2]string{a + "/" + aPort, b + "/" + bPort}
+			if t.get(into{&a, &aPort, &b, &bPort}, `SELECT a_node, COALESCE(a_port, ''), b_node, COALESCE(b_port, '')
+				FROM phys_link_names WHERE phys_link_id = ?`, m.PhysLinkID) {
+				links[m.PhysLinkID] = [2]string{strings.TrimSuffix(a+"/"+aPort, "/"), strings.TrimSuffix(b+"/"+bPort, "/")}
 			}
 		}
 	})

@@ -10,33 +10,49 @@ import (
 // few pages of an index by host, and SQLite journals every page that one touches.
 func byHost(a, b *Endpoint) int { return cmp.Compare(a.HostID, b.HostID) }
 
-// placeNodes makes node_map say where the endpoints are, and nothing else.
-func (t *tx) placeNodes(networks []*stored) {
+// placeNodes makes node_map say where the endpoints and pinned switches are, and nothing
+// else. Of a frozen network it follows only the pinned switches that still have rows.
+func (w *publication) placeNodes(networks []*stored) {
+	type mapping struct{ node, physNode int64 }
 	var stale []int64
-	var missing []*Endpoint
+	var missing []mapping
 	for _, n := range networks {
-		for i := 0; i < len(n.Endpoints); i += n.Endpoints[i].Ports {
-			if e := &n.Endpoints[i]; n.placed[e.ID] == e.HostID {
-				delete(n.placed, e.ID)
-			} else if e.HostID != 0 {
-				missing = append(missing, e)
+		put := func(node, physNode int64) {
+			if n.placed[node] != physNode && n.placed[node] != 0 {
+				stale = append(stale, node)
 			}
+			if n.placed[node] != physNode && w.hosts[physNode] != nil {
+				missing = append(missing, mapping{node, physNode})
+			}
+			delete(n.placed, node)
+		}
+		for _, s := range n.Switches {
+			if s.Node != nil && (!n.Frozen || slices.ContainsFunc(n.nodes, func(r *nodeRow) bool { return r.id == s.ID })) {
+				put(s.ID, s.Node.ID)
+			}
+		}
+		if n.Deleted || n.Frozen {
+			continue
+		}
+		for i := 0; i < len(n.Endpoints); i += n.Endpoints[i].Ports {
+			put(n.Endpoints[i].ID, n.Endpoints[i].HostID)
 		}
 		for id := range n.placed {
 			stale = append(stale, id)
 		}
 	}
-	t.deleteRows("node_map", "node_id", stale)
-	rows := t.bulk(`INSERT INTO node_map (node_id, phys_node_id)`)
-	slices.SortFunc(missing, byHost)
-	for _, e := range missing {
-		rows.add(e.ID, e.HostID)
+	w.deleteRows("node_map", "node_id", stale)
+	rows := w.bulk(`INSERT INTO node_map (node_id, phys_node_id)`)
+	slices.SortFunc(missing, func(a, b mapping) int { return cmp.Compare(a.physNode, b.physNode) }) // as in byHost
+	for _, m := range missing {
+		rows.add(m.node, m.physNode)
 	}
 	rows.flush()
 }
 
 // bindPorts does the same for port_map, and adds the interfaces to phys_ports.
-func (t *tx) bindPorts(networks []*stored) {
+func (w *publication) bindPorts(networks []*stored) {
+	t := w.tx
 	var stale, ids []int64
 	var missing []*Endpoint
 	for _, n := range networks {
@@ -82,6 +98,14 @@ func (t *tx) bindPorts(networks []*stored) {
 		}
 	}
 	rows.flush()
+
+	var edges []int64
+	for _, e := range missing {
+		if !w.hosts[e.HostID].isHost {
+			edges, w.fabricChanged = append(edges, physPorts[e.PortID]), true
+		}
+	}
+	t.execOf(edges, `UPDATE `+t.byKey("phys_ports")+` SET edge = 1 WHERE id IN (?)`)
 }
 
 // physPortsOf finds the rows of the interfaces that unmapped ports name, and any

@@ -76,6 +76,8 @@ type Switch struct {
 	MaxRules int
 	// Node is where a pinned switch is placed. It is nil for a distributed one.
 	Node *Stop
+	// Fixed says that the document names that node, so that the switch never moves.
+	Fixed bool
 }
 
 // A Link joins two ports of switches, which may be the same switch.
@@ -118,6 +120,7 @@ type Endpoint struct {
 	HostID    int64  // zero when the endpoint has no host yet
 	Host      string // empty when the endpoint has no host yet
 	Interface string // may be empty
+	Cores     int    // reserved on its host
 	// Path runs from its host to its switch, if it has a host and the switch is pinned.
 	Path *Path
 

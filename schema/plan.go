@@ -33,9 +33,10 @@ type switchPlan struct {
 
 type endpointPlan struct {
 	Endpoint
-	spec *EndpointSpec
-	old  *Endpoint // nil for a new one
-	lost []string  // says which of its values went to other endpoints
+	spec   *EndpointSpec
+	old    *Endpoint // nil for a new one
+	linkID int64
+	lost   []string // says which of its values went to other endpoints
 }
 
 // relinked says that the endpoint needs a new port on a switch, and a link to it.
@@ -58,6 +59,9 @@ func newPlan(d *Document, old *stored, problems *Problems) *plan {
 			Name: spec.Name, DPID: spec.DPID, MaxRules: spec.Rules,
 			Subnets: slices.SortedFunc(slices.Values(spec.Subnets), netip.Prefix.Compare),
 		}}
+		if s.Fixed = spec.Node != ""; s.Fixed || spec.Pinned {
+			s.Node = &Stop{Name: spec.Node}
+		}
 		p.switches, switches[s.Name] = append(p.switches, s), s
 	}
 	for i, old := range p.old.Switches {
@@ -87,7 +91,7 @@ func (p *plan) pairEndpoints() {
 			spec := &ports[j]
 			e := &endpointPlan{spec: spec, Endpoint: Endpoint{
 				Name: spec.Name, Number: uint32(j + 1), Ports: len(ports), Switch: spec.Switch, Host: spec.Host, Interface: spec.Interface,
-				PortSecurity: !spec.NoPortSecurity, Enabled: !spec.Disabled,
+				PortSecurity: !spec.NoPortSecurity, Enabled: !spec.Disabled, Cores: p.doc.Endpoints[i].Cores,
 			}}
 			p.endpoints, endpoints[key{e.Name, e.Number}] = append(p.endpoints, e), e
 		}
@@ -126,9 +130,7 @@ func (w *publication) checkHosts(plans []*plan, problems *Problems) {
 			if h == nil {
 				continue
 			}
-			if e.HostID = h.ID; !h.isHost {
-				problems.about(p.doc, e.spec.Source, "endpoint", e.PortName()).add("host", "%q is a physical switch: name a host", e.Host)
-			}
+			e.HostID = h.ID
 			if e.Interface != "" && (e.old == nil || e.at() != e.old.at()) {
 				wanted = append(wanted, e.at())
 			}
@@ -136,6 +138,7 @@ func (w *publication) checkHosts(plans []*plan, problems *Problems) {
 	}
 	users := w.usersOf(wanted)
 	for _, p := range plans {
+		w.checkAttachments(p, problems)
 		for _, e := range p.endpoints {
 			if user, used := users[e.at()]; used && !applied[user.networkID] {
 				problems.about(p.doc, e.spec.Source, "endpoint", e.PortName()).add("interface",
@@ -146,19 +149,27 @@ func (w *publication) checkHosts(plans []*plan, problems *Problems) {
 	}
 }
 
-// outcome returns the network that the rows hold once the plan has been written.
+// outcome returns the network that the rows hold once the plan has been written. Its
+// pinned switches and paths have yet to be placed.
 func (p *plan) outcome() *Network {
-	n := &Network{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network, App: p.app, PluginDigest: p.digest}
+	n := &Network{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network, App: p.app, PluginDigest: p.digest, Spread: p.doc.Spread}
 	for _, s := range p.switches {
 		n.Switches = append(n.Switches, s.Switch)
 	}
+	pinned := n.pinnedSwitches()
 	for _, l := range p.links {
+		if pinned[l.Ends[0].SwitchID] || pinned[l.Ends[1].SwitchID] {
+			l.Path = &Path{ID: l.ID, Guarantee: l.spec.Guarantee}
+		}
 		n.Links = append(n.Links, l.inOrder())
 	}
 	n.Endpoints = slices.Grow(n.Endpoints, len(p.endpoints))
 	for _, e := range p.endpoints {
 		if len(e.IPs) == 0 {
 			e.IPs = nil
+		}
+		if pinned[e.SwitchID] && (e.HostID != 0 || e.Cores > 0) {
+			e.Path = &Path{ID: e.linkID, Guarantee: e.spec.Guarantee}
 		}
 		n.Endpoints = append(n.Endpoints, e.Endpoint)
 	}

@@ -17,6 +17,14 @@ type publication struct {
 	head, next Position
 	nextLabel  Label
 	anyFrozen  bool // some frozen version has an endpoint on a host
+	// Some version has a reservation on the fabric, and some network waits for it.
+	anyReserved, anyStranded bool
+
+	fabric  *ledger        // once it has been read
+	retired map[int64]bool // the switches that are about to be deleted
+	// What a stranded network may now be able to use.
+	freedCapacity, freedLinkLabels bool
+	linkLabels                     linkLabels
 
 	// The rows of phys_nodes that have been read.
 	hosts       map[int64]*hostRow
@@ -25,12 +33,15 @@ type publication struct {
 	announced, begun bool
 	published        []*Network
 	changedHosts     []int64
+	fabricChanged    bool
+	queued           bool // it has left networks to the publisher
 }
 
 func newPublication(t *tx) *publication {
-	w := &publication{tx: t, hosts: map[int64]*hostRow{}, hostsByName: map[string]*hostRow{}}
-	if !t.get(into{&w.database.DatabaseID, &w.database.RestoreEpoch, &w.head.Revision, &w.head.Stamp, &w.nextLabel, &w.anyFrozen},
-		`SELECT `+headColumns+`, next_label, EXISTS (SELECT 1 FROM frozen_ports) FROM meta WHERE id = 1`) {
+	w := &publication{tx: t, hosts: map[int64]*hostRow{}, hostsByName: map[string]*hostRow{}, retired: map[int64]bool{}}
+	if !t.get(into{&w.database.DatabaseID, &w.database.RestoreEpoch, &w.head.Revision, &w.head.Stamp, &w.nextLabel, &w.anyFrozen, &w.anyReserved, &w.anyStranded},
+		`SELECT `+headColumns+`, next_label, EXISTS (SELECT 1 FROM frozen_ports),
+			EXISTS (SELECT 1 FROM node_reservations), EXISTS (SELECT 1 FROM stranded) FROM meta WHERE id = 1`) {
 		t.fail(errNoMeta)
 	}
 	w.next = Position{w.head.Revision + 1, rand.Int64()}
@@ -58,6 +69,9 @@ func (s *Store) publish(ctx context.Context, f func(*publication)) (Revision, er
 	if s.config.Published != nil && len(w.published) > 0 {
 		s.config.Published(w.published)
 	}
+	if w.queued {
+		s.publisher.queued.Store(true)
+	}
 	s.lastCommit.Store(w.commit())
 	s.wake()
 	return w.next.Revision, nil
@@ -66,6 +80,7 @@ func (s *Store) publish(ctx context.Context, f func(*publication)) (Revision, er
 // commit returns what [Store.Changes] would say of the publication.
 func (w *publication) commit() *commit {
 	c := &commit{w.head, Changes{Head: Head{w.database, w.next}, Hosts: distinct(w.changedHosts)}}
+	c.Fabric = w.fabricChanged || len(c.Hosts) > 0
 	for _, n := range w.published {
 		c.Networks = append(c.Networks, Version{n.ID, w.next, n.released()})
 	}
@@ -99,12 +114,13 @@ func (w *publication) finish() {
 		}
 		return
 	}
+	w.retryStranded()
 	networks := make([]int64, len(w.published))
 	for i, n := range w.published {
 		networks[i] = n.ID
 	}
-	w.exec(`REPLACE INTO revisions (revision, stamp, networks, hosts) VALUES (?, ?, ?, ?)`,
-		w.next.Revision, w.next.Stamp, formatIDs(networks), formatIDs(w.changedHosts))
+	w.exec(`REPLACE INTO revisions (revision, stamp, networks, hosts, fabric) VALUES (?, ?, ?, ?, ?)`,
+		w.next.Revision, w.next.Stamp, formatIDs(networks), formatIDs(w.changedHosts), w.fabricChanged)
 	set := `revision = ?, stamp = ?, next_label = ?`
 	if !w.mysql {
 		set += `, writing_revision = NULL`
@@ -129,7 +145,7 @@ func (w *publication) settle(ids []int64) []*stored {
 		}
 		if n.Deleted {
 			w.deleteOrphans(n)
-		} else if p, problem := n.check(); p != nil {
+		} else if p, problem := w.check(n); p != nil {
 			plans = append(plans, p)
 		} else {
 			w.freeze(n, problem)
@@ -150,22 +166,25 @@ func (t *tx) deleteOrphans(n *stored) {
 	}
 }
 
-// publishNetworks gives settled networks their holders, labels and mappings, and
-// stores each as its version.
+// publishNetworks gives settled networks their places, holders, labels and mappings,
+// and stores each as its version.
 func (w *publication) publishNetworks(networks []*stored) {
 	if len(networks) == 0 {
 		return
 	}
-	networks = append(networks, w.settle(w.robbedBy(networks))...)
-	if w.err != nil {
+	w.place(networks)
+	robbed := w.settle(w.robbedBy(networks))
+	if w.place(robbed); w.err != nil {
 		return
 	}
+	networks = append(slices.Clip(networks), robbed...)
 	w.updateHolders(networks)
 	w.updateLabels(networks)
 	w.updateFrozenPorts(networks)
 	good := slices.DeleteFunc(slices.Clone(networks), func(n *stored) bool { return n.Deleted || n.Frozen })
-	w.placeNodes(good)
+	w.placeNodes(networks)
 	w.bindPorts(good)
+	w.mapPaths(networks)
 	w.countAddresses(networks)
 	w.storeVersions(networks)
 

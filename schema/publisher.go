@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -25,6 +26,8 @@ type publisherState struct {
 	started, finished uint64        // counts of passes; finished is the last that succeeded
 	// delayed belongs to the running pass.
 	delayed map[owner]delay
+	// queued says that a publication has made changes pending, as one to the fabric does.
+	queued atomic.Bool
 }
 
 // An owner is the network of a change. It is not valid for one that has none.
@@ -91,8 +94,20 @@ func (p *publisherState) share(ctx context.Context, pass func(context.Context) e
 	return nil
 }
 
-// publishPending is one pass.
+// publishPending is one pass. It goes on to the networks that a change to the fabric
+// concerns, and then to those that have waited for the room which these leave.
 func (s *Store) publishPending(ctx context.Context) error {
+	const rounds = 4
+	for range rounds {
+		s.publisher.queued.Store(false)
+		if err := s.publishRound(ctx); err != nil || !s.publisher.queued.Load() {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Store) publishRound(ctx context.Context) error {
 	var batches [][]owner
 	var delayed map[owner]delay // without the networks that have since been published
 	err := s.look(ctx, func(t *tx) {
@@ -138,7 +153,7 @@ func (s *Store) publishBatch(ctx context.Context, batch []owner) error {
 		}
 		// Another controller may have been quicker.
 		ids = idsOf(w.tx, ids, `SELECT DISTINCT network_id FROM changes WHERE revision IS NULL AND network_id IN (?)`)
-		w.publishRows(distinct(append(ids, outdated...)))
+		w.remap(distinct(append(ids, outdated...)))
 	})
 	switch {
 	case err == nil:

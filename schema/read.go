@@ -13,6 +13,11 @@ type stored struct {
 	// settled says that the network has a good version and no pending change.
 	settled bool
 	pending bool
+	// edited says that more is pending than a change to the fabric.
+	edited bool
+	// optional says that it needs no new version if it comes out as it was.
+	optional bool
+	placement
 	// lostSubnets says that an apply may have taken away one of its subnets.
 	lostSubnets bool
 
@@ -36,6 +41,9 @@ type nodeRow struct {
 	kind, name string
 	dpid       uint64
 	maxRules   int
+	cores      int
+	pinned     bool
+	pinnedTo   int64
 	ports      []*portRow
 	subnets    []subnetRow
 }
@@ -49,11 +57,15 @@ type portRow struct {
 
 	node       *nodeRow
 	peer       *portRow // at the other end of its link
+	link       linkRow
 	addresses  []addressRow
 	unnumbered bool // an endpoint's port whose number has been chosen but not written
 }
 
-type linkRow struct{ id, a, b int64 }
+type linkRow struct {
+	id, a, b int64
+	Guarantee
+}
 
 type subnetRow struct {
 	id, nodeID int64
@@ -69,8 +81,10 @@ type addressRow struct {
 }
 
 type labelRow struct {
-	label, portID, nodeID int64
-	freed                 Revision
+	scope string
+	label int64
+	labelTarget
+	freed Revision
 }
 
 type holderRow struct {
@@ -85,8 +99,9 @@ const networksWithPlugins = `networks w LEFT JOIN tenants t ON t.id = w.tenant_i
 func (w *publication) readNetworks(ids []int64) []*stored {
 	networks, byID := make([]*stored, len(ids)), make(map[int64]*stored, len(ids))
 	for i, id := range ids {
-		networks[i] = &stored{Network: &Network{ID: id, Deleted: true}, pending: true,
-			ports: map[int64]*portRow{}, placed: map[int64]int64{}, bound: map[int64]hostInterface{}}
+		networks[i] = &stored{Network: &Network{ID: id, Deleted: true}, pending: true, edited: true,
+			placement: placement{onFabric: w.anyReserved || w.anyStranded},
+			ports:     map[int64]*portRow{}, placed: map[int64]int64{}, bound: map[int64]hostInterface{}}
 		byID[id] = networks[i]
 	}
 	// The first column of each query is the network's id.
@@ -96,28 +111,36 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 	}
 
 	var head Network
-	var good, pending bool
-	each(into{&head.Tenant, &head.Name, &head.App, &head.PluginDigest, &good, &pending}, func(n *stored) {
+	var good, pending, edited, onFabric bool
+	each(into{&head.Tenant, &head.Name, &head.App, &head.PluginDigest, &head.Spread, &good, &pending, &edited, &onFabric}, func(n *stored) {
 		head.ID = id
 		*n.Network, n.pending, n.settled = head, pending, good && !pending
-	}, `SELECT w.id, COALESCE(t.name, ''), w.name, w.app, COALESCE(g.digest, ''),
+		n.edited, n.onFabric = edited, onFabric
+	}, `SELECT w.id, COALESCE(t.name, ''), w.name, w.app, COALESCE(g.digest, ''), w.spread,
 			EXISTS (SELECT 1 FROM versions v WHERE v.network_id = w.id AND v.problem IS NULL),
-			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL)
+			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL),
+			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name <> 'fabric'),
+			EXISTS (SELECT 1 FROM node_reservations r WHERE r.network_id = w.id) OR EXISTS (SELECT 1 FROM stranded s WHERE s.network_id = w.id)
+			OR EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name = 'path_map')
 		FROM `+networksWithPlugins+` WHERE w.id IN (?)`)
 
+	var hosts []int64
 	var node nodeRow
 	var dpid string
-	var number, placed int64
-	each(into{&node.id, &node.kind, &node.name, &dpid, &number, &placed}, func(n *stored) {
+	var number, placed, wish int64
+	each(into{&node.id, &node.kind, &node.name, &dpid, &number, &placed, &wish, &node.pinnedTo}, func(n *stored) {
 		node.dpid, _ = strconv.ParseUint(dpid, 16, 64) // a constraint keeps it readable
-		node.maxRules = int(number)
+		node.maxRules, node.cores, node.pinned = int(number), int(wish/2), wish%2 != 0
+		if node.pinnedTo != 0 {
+			hosts = append(hosts, node.pinnedTo)
+		}
 		if n.nodes = append(n.nodes, new(node)); placed != 0 {
 			n.placed[node.id] = placed
 		}
-	}, `SELECT n.network_id, n.id, n.kind, n.name, COALESCE(n.dpid, '0'), COALESCE(n.max_rules, 0), COALESCE(m.phys_node_id, 0)
+	}, `SELECT n.network_id, n.id, n.kind, n.name, COALESCE(n.dpid, '0'), COALESCE(n.max_rules, 0), COALESCE(m.phys_node_id, 0),
+			2 * COALESCE(n.cores, 0) + n.pinned, COALESCE(n.pinned_to, 0)
 		FROM nodes n LEFT JOIN node_map m ON m.node_id = n.id WHERE n.network_id IN (?)`)
 
-	var hosts []int64
 	var port portRow
 	var flags int64
 	each(into{&port.id, &port.nodeID, &number, &port.connectTo, &port.mac, &port.at.hostID, &port.at.name, &flags}, func(n *stored) {
@@ -136,8 +159,8 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 		WHERE p.network_id IN (?)`)
 
 	var link linkRow
-	each(into{&link.id, &link.a, &link.b}, func(n *stored) { n.links = append(n.links, link) },
-		`SELECT network_id, id, a_port_id, b_port_id FROM links WHERE network_id IN (?)`)
+	each(into{&link.id, &link.a, &link.b, (*int64)(&link.Bandwidth), (*int64)(&link.MaxLatency)}, func(n *stored) { n.links = append(n.links, link) },
+		`SELECT network_id, id, a_port_id, b_port_id, COALESCE(bandwidth, 0), COALESCE(max_latency_ns, 0) FROM links WHERE network_id IN (?)`)
 	var subnet subnetRow
 	each(into{&subnet.id, &subnet.nodeID, &subnet.text}, func(n *stored) { n.subnets = append(n.subnets, subnet) },
 		`SELECT network_id, id, node_id, prefix FROM subnets WHERE network_id IN (?)`)
@@ -145,8 +168,8 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 	each(into{&a.id, &a.portID, &a.text, &a.allocated}, func(n *stored) { n.addresses = append(n.addresses, a) },
 		`SELECT network_id, id, port_id, ip, allocated FROM addresses WHERE network_id IN (?)`)
 	var l labelRow
-	each(into{&l.label, &l.portID, &l.nodeID, (*int64)(&l.freed)}, func(n *stored) { n.labels = append(n.labels, l) },
-		`SELECT network_id, label, COALESCE(port_id, 0), COALESCE(node_id, 0), COALESCE(freed_revision, 0)
+	each(into{&l.scope, &l.label, &l.portID, &l.nodeID, &l.linkID, (*int64)(&l.freed)}, func(n *stored) { n.labels = append(n.labels, l) },
+		`SELECT network_id, scope, label, COALESCE(port_id, 0), COALESCE(node_id, 0), COALESCE(link_id, 0), COALESCE(freed_revision, 0)
 		FROM labels WHERE network_id IN (?)`)
 	var h holderRow
 	each(into{&h.hostID, (*int64)(&h.acked), (*int64)(&h.left)}, func(n *stored) {

@@ -84,7 +84,9 @@ func (n *Network) setDefaultQuotas() {
 	}
 	for i := range n.Switches {
 		if sw := &n.Switches[i]; sw.MaxRules == 0 {
-			sw.MaxRules = MinDefaultRules
+			if sw.MaxRules = MinDefaultRules; sw.Node != nil {
+				sw.MaxRules = MinPinnedRules
+			}
 			for sw.MaxRules < min(2*needed[s.of(sw.Name)], MaxRules) {
 				sw.MaxRules *= 2
 			}

@@ -20,6 +20,14 @@ func (w *publication) publishUnowned() (outdated []int64) {
 	w.begin()
 	w.stampChanges(ids)
 	w.changedHosts = distinct(changed["phys_nodes"])
+	c := fabricChange{nodes: w.changedHosts, links: changed["phys_links"], better: true}
+	ports := distinct(changed["phys_ports"])
+	if w.fabricChanged = len(c.nodes)+len(c.links)+len(ports) > 0; w.fabricChanged && (w.anyReserved || w.anyStranded) {
+		c.links = distinct(slices.Concat(c.links,
+			idsOf(w.tx, ports, `SELECT id FROM phys_links WHERE a_port_id IN (?)`),
+			idsOf(w.tx, ports, `SELECT id FROM phys_links WHERE b_port_id IN (?)`)))
+		w.queueRemap(w.concerned(c))
+	}
 	if !w.mysql {
 		return nil
 	}
@@ -71,6 +79,6 @@ func (w *publication) showsHosts(n *Network, hosts []int64) bool {
 	}
 	return !slices.ContainsFunc(n.Endpoints, func(e Endpoint) bool {
 		h := w.hosts[e.HostID]
-		return changed(e.HostID) && (h == nil || !h.isHost || h.Name != e.Host || holds[h.ID] != (h.KeyFingerprint != ""))
+		return changed(e.HostID) && (h == nil || !h.isHost && e.Path == nil || h.Name != e.Host || holds[h.ID] != h.mayHold())
 	})
 }

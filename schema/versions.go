@@ -1,6 +1,7 @@
 package schema
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -163,6 +164,9 @@ func (w *publication) storeVersions(networks []*stored) {
 	var gone []int64
 	rows, size := w.bulk(`REPLACE INTO versions (network_id, revision, stamp, problem, body)`), 0
 	for _, n := range networks {
+		if n.optional && n.asBefore() {
+			continue
+		}
 		n.Position = w.next
 		w.published = append(w.published, n.Network)
 		if n.released() {
@@ -183,3 +187,12 @@ func (w *publication) storeVersions(networks []*stored) {
 
 // released reports whether nothing is left of a network, so that it needs no version.
 func (n *Network) released() bool { return n.Deleted && len(n.Holders) == 0 && n.FreedLabels == 0 }
+
+// asBefore says that the network is known to have come out as its last version.
+func (n *stored) asBefore() bool {
+	if n.last == nil {
+		return false
+	}
+	n.Position = n.last.Position
+	return bytes.Equal(n.encode(), n.last.encode())
+}

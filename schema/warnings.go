@@ -32,7 +32,7 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 				continue
 			}
 			checked[e.Host] = true
-			if host := w.hostsByName[e.Host]; host == nil || host.KeyFingerprint == "" {
+			if host := w.hostsByName[e.Host]; host == nil || host.isHost && host.KeyFingerprint == "" {
 				warn(p, func() string {
 					return fmt.Sprintf("endpoint %q: host %q has not enrolled%s", e.Name, e.Host, w.hostHint(e.Host))
 				})

@@ -261,7 +261,7 @@ CREATE TRIGGER IF NOT EXISTS phys_nodes_insert AFTER INSERT ON phys_nodes FOR EA
     END IF;
     INSERT INTO changes (revision, network_id, table_name, row_id) VALUES (@weft_revision, NULL, 'phys_nodes', NEW.id);
 END;
-CREATE TRIGGER IF NOT EXISTS phys_nodes_update BEFORE UPDATE ON phys_nodes FOR EACH ROW BEGIN
+CREATE TRIGGER IF NOT EXISTS phys_nodes_update BEFORE UPDATE ON phys_nodes FOR EACH ROW body: BEGIN
     IF NEW.id <> OLD.id THEN
         SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'a row keeps its id: delete it and insert another';
     END IF;
@@ -269,6 +269,9 @@ CREATE TRIGGER IF NOT EXISTS phys_nodes_update BEFORE UPDATE ON phys_nodes FOR E
         SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'an enrolled host has its name in its certificate: set key_fingerprint to NULL too';
     END IF;
     INSERT INTO changes (revision, network_id, table_name, row_id) VALUES (@weft_revision, NULL, 'phys_nodes', NEW.id);
+    IF @weft_revision IS NOT NULL AND NEW.name = OLD.name AND NEW.key_fingerprint <=> OLD.key_fingerprint AND NEW.tunnel_ip <=> OLD.tunnel_ip THEN
+        LEAVE body;
+    END IF;
     BEGIN
         DECLARE network BIGINT;
         DECLARE candidates CURSOR FOR SELECT network_id FROM ports WHERE host_id = NEW.id
@@ -288,6 +291,9 @@ CREATE TRIGGER IF NOT EXISTS phys_nodes_delete BEFORE DELETE ON phys_nodes FOR E
     IF EXISTS (SELECT 1 FROM ports WHERE host_id = OLD.id) THEN
         SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'endpoints still name the host: move them first';
     END IF;
+    IF EXISTS (SELECT 1 FROM nodes WHERE pinned_to = OLD.id) THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'switches are still pinned to the node: change their pinned_to first';
+    END IF;
     INSERT INTO changes (revision, network_id, table_name, row_id) VALUES (@weft_revision, NULL, 'phys_nodes', OLD.id);
     BEGIN
         DECLARE network BIGINT;
@@ -304,6 +310,10 @@ CREATE TRIGGER IF NOT EXISTS phys_nodes_delete BEFORE DELETE ON phys_nodes FOR E
         CLOSE candidates;
     END;
     DELETE node_map FROM node_map FORCE INDEX (node_map_by_phys_node) WHERE phys_node_id = OLD.id;
+    DELETE path_map FROM path_map FORCE INDEX (path_map_by_from_node) WHERE from_node_id = OLD.id;
+    DELETE path_map FROM path_map FORCE INDEX (path_map_by_to_node) WHERE to_node_id = OLD.id;
+    DELETE phys_links FROM phys_links FORCE INDEX (phys_links_by_a_node) WHERE a_node_id = OLD.id;
+    DELETE phys_links FROM phys_links FORCE INDEX (phys_links_by_b_node) WHERE b_node_id = OLD.id;
     BEGIN
         DECLARE phys_port BIGINT;
         DECLARE candidates CURSOR FOR SELECT id FROM phys_ports WHERE phys_node_id = OLD.id;
@@ -351,9 +361,20 @@ END;
 -- phys_links
 -- +goose StatementBegin
 CREATE TRIGGER IF NOT EXISTS phys_links_insert AFTER INSERT ON phys_links FOR EACH ROW BEGIN
+    IF NEW.id < 1 THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'a row needs an id above zero: leave it out';
+    END IF;
+    IF @weft_revision IS NULL AND (EXISTS (SELECT 1 FROM port_map WHERE phys_port_id IN (NEW.a_port_id, NEW.b_port_id))
+    OR EXISTS (SELECT 1 FROM phys_links WHERE id <> NEW.id AND (a_port_id = NEW.b_port_id OR b_port_id = NEW.a_port_id))) THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'a port has one link or one endpoint: choose another port, or free this one first';
+    END IF;
     INSERT INTO changes (revision, network_id, table_name, row_id) VALUES (@weft_revision, NULL, 'phys_links', NEW.id);
 END;
 CREATE TRIGGER IF NOT EXISTS phys_links_update BEFORE UPDATE ON phys_links FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL AND (EXISTS (SELECT 1 FROM port_map WHERE phys_port_id IN (NEW.a_port_id, NEW.b_port_id))
+    OR EXISTS (SELECT 1 FROM phys_links WHERE id <> NEW.id AND (a_port_id = NEW.b_port_id OR b_port_id = NEW.a_port_id))) THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'a port has one link or one endpoint: choose another port, or free this one first';
+    END IF;
     IF NEW.id <> OLD.id THEN
         SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'a row keeps its id: delete it and insert another';
     END IF;
@@ -384,7 +405,7 @@ CREATE TRIGGER IF NOT EXISTS node_map_delete BEFORE DELETE ON node_map FOR EACH 
 END;
 -- +goose StatementEnd
 
--- port_map: a host's interface has a row only while it is mapped or linked.
+-- port_map: a host's interface has a row only while it is mapped or linked. A switch's edge port keeps its row.
 -- +goose StatementBegin
 CREATE TRIGGER IF NOT EXISTS port_map_insert AFTER INSERT ON port_map FOR EACH ROW BEGIN
     IF @weft_revision IS NULL THEN
@@ -403,7 +424,7 @@ CREATE TRIGGER IF NOT EXISTS port_map_delete BEFORE DELETE ON port_map FOR EACH 
 END;
 CREATE TRIGGER IF NOT EXISTS port_map_unmap AFTER DELETE ON port_map FOR EACH ROW body: BEGIN
     IF @weft_revision = 0 THEN LEAVE body; END IF;
-    DELETE FROM phys_ports WHERE id = OLD.phys_port_id
+    DELETE FROM phys_ports WHERE id = OLD.phys_port_id AND edge = 0
     AND NOT EXISTS (SELECT 1 FROM phys_links WHERE a_port_id = OLD.phys_port_id OR b_port_id = OLD.phys_port_id);
 END;
 -- +goose StatementEnd
@@ -502,6 +523,55 @@ END;
 CREATE TRIGGER IF NOT EXISTS frozen_ports_delete BEFORE DELETE ON frozen_ports FOR EACH ROW BEGIN
     IF @weft_revision IS NULL THEN
         SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'frozen_ports is kept by the controller: mend the network instead';
+    END IF;
+END;
+-- +goose StatementEnd
+
+-- Nor can what is reserved on the fabric, or waits for it.
+-- +goose StatementBegin
+CREATE TRIGGER IF NOT EXISTS node_reservations_insert BEFORE INSERT ON node_reservations FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'node_reservations is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS node_reservations_update BEFORE UPDATE ON node_reservations FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'node_reservations is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS node_reservations_delete BEFORE DELETE ON node_reservations FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'node_reservations is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS link_reservations_insert BEFORE INSERT ON link_reservations FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'link_reservations is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS link_reservations_update BEFORE UPDATE ON link_reservations FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'link_reservations is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS link_reservations_delete BEFORE DELETE ON link_reservations FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'link_reservations is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS stranded_insert BEFORE INSERT ON stranded FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'stranded is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS stranded_update BEFORE UPDATE ON stranded FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'stranded is kept by the controller: change the networks or the fabric instead';
+    END IF;
+END;
+CREATE TRIGGER IF NOT EXISTS stranded_delete BEFORE DELETE ON stranded FOR EACH ROW BEGIN
+    IF @weft_revision IS NULL THEN
+        SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'stranded is kept by the controller: change the networks or the fabric instead';
     END IF;
 END;
 -- +goose StatementEnd

@@ -105,10 +105,14 @@ END;
 CREATE TRIGGER nodes_check_insert BEFORE INSERT ON nodes BEGIN
     SELECT RAISE(ABORT, 'nodes.network_id must be the id of a row of networks')
     WHERE NOT EXISTS (SELECT 1 FROM networks WHERE id = NEW.network_id);
+    SELECT RAISE(ABORT, 'nodes.pinned_to must be the id of a row of phys_nodes')
+    WHERE NEW.pinned_to IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_nodes WHERE id = NEW.pinned_to);
 END;
-CREATE TRIGGER nodes_check_update BEFORE UPDATE OF network_id ON nodes BEGIN
+CREATE TRIGGER nodes_check_update BEFORE UPDATE OF network_id, pinned_to ON nodes BEGIN
     SELECT RAISE(ABORT, 'nodes.network_id must be the id of a row of networks')
     WHERE NOT EXISTS (SELECT 1 FROM networks WHERE id = NEW.network_id);
+    SELECT RAISE(ABORT, 'nodes.pinned_to must be the id of a row of phys_nodes')
+    WHERE NEW.pinned_to IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_nodes WHERE id = NEW.pinned_to);
 END;
 CREATE TRIGGER nodes_insert AFTER INSERT ON nodes BEGIN
     INSERT INTO changes (revision, network_id, table_name, row_id)
@@ -288,13 +292,14 @@ WHEN NEW.allocated AND (NEW.ip <> OLD.ip OR NEW.port_id <> OLD.port_id) BEGIN
 END;
 -- +goose StatementEnd
 
--- phys_nodes: a change is logged once more for each network on the host.
+-- phys_nodes: a change is logged once more for each network on the host. Publishing
+-- finds those that only have a switch or a path there, as it does for a link.
 -- +goose StatementBegin
 CREATE TRIGGER phys_nodes_replace BEFORE INSERT ON phys_nodes WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
-    UPDATE phys_nodes SET kind = kind WHERE id = NEW.id OR name = NEW.name OR tunnel_ip = NEW.tunnel_ip;
+    UPDATE phys_nodes SET kind = kind WHERE id = NEW.id OR name = NEW.name OR tunnel_ip = NEW.tunnel_ip OR dpid = NEW.dpid;
 END;
-CREATE TRIGGER phys_nodes_replace_update BEFORE UPDATE OF name, tunnel_ip ON phys_nodes WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
-    UPDATE phys_nodes SET kind = kind WHERE id <> OLD.id AND (name = NEW.name OR tunnel_ip = NEW.tunnel_ip);
+CREATE TRIGGER phys_nodes_replace_update BEFORE UPDATE OF name, tunnel_ip, dpid ON phys_nodes WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    UPDATE phys_nodes SET kind = kind WHERE id <> OLD.id AND (name = NEW.name OR tunnel_ip = NEW.tunnel_ip OR dpid = NEW.dpid);
 END;
 CREATE TRIGGER phys_nodes_insert AFTER INSERT ON phys_nodes BEGIN
     INSERT INTO changes (revision, network_id, table_name, row_id)
@@ -311,11 +316,15 @@ CREATE TRIGGER phys_nodes_update AFTER UPDATE ON phys_nodes BEGIN
     SELECT (SELECT writing_revision FROM meta), network_id, 'phys_nodes', NEW.id FROM (
         SELECT network_id FROM ports WHERE host_id = NEW.id
         UNION SELECT network_id FROM holders WHERE host_id = NEW.id
-        UNION SELECT network_id FROM frozen_ports WHERE host_id = NEW.id);
+        UNION SELECT network_id FROM frozen_ports WHERE host_id = NEW.id)
+    WHERE (SELECT writing_revision FROM meta) IS NULL
+    OR NEW.name <> OLD.name OR NEW.key_fingerprint IS NOT OLD.key_fingerprint OR NEW.tunnel_ip IS NOT OLD.tunnel_ip;
 END;
 CREATE TRIGGER phys_nodes_delete BEFORE DELETE ON phys_nodes BEGIN
     SELECT RAISE(ABORT, 'endpoints still name the host: move them first')
     FROM ports WHERE host_id = OLD.id;
+    SELECT RAISE(ABORT, 'switches are still pinned to the node: change their pinned_to first')
+    FROM nodes WHERE pinned_to = OLD.id;
     INSERT INTO changes (revision, network_id, table_name, row_id)
     VALUES ((SELECT writing_revision FROM meta), NULL, 'phys_nodes', OLD.id);
     INSERT INTO changes (revision, network_id, table_name, row_id)
@@ -324,6 +333,8 @@ CREATE TRIGGER phys_nodes_delete BEFORE DELETE ON phys_nodes BEGIN
         UNION SELECT network_id FROM holders WHERE host_id = OLD.id
         UNION SELECT network_id FROM frozen_ports WHERE host_id = OLD.id);
     DELETE FROM node_map WHERE phys_node_id = OLD.id;
+    DELETE FROM path_map WHERE from_node_id = OLD.id OR to_node_id = OLD.id;
+    DELETE FROM phys_links WHERE a_node_id = OLD.id OR b_node_id = OLD.id;
     DELETE FROM port_map WHERE phys_port_id IN (SELECT id FROM phys_ports WHERE phys_node_id = OLD.id);
     DELETE FROM phys_ports WHERE phys_node_id = OLD.id;
 END;
@@ -356,16 +367,30 @@ END;
 -- phys_links
 -- +goose StatementBegin
 CREATE TRIGGER phys_links_check_insert BEFORE INSERT ON phys_links BEGIN
-    SELECT RAISE(ABORT, 'phys_links.a_port_id must be the id of a row of phys_ports')
-    WHERE NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.a_port_id);
-    SELECT RAISE(ABORT, 'phys_links.b_port_id must be the id of a row of phys_ports')
-    WHERE NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.b_port_id);
+    SELECT RAISE(ABORT, 'phys_links.a_node_id must be the id of a row of phys_nodes')
+    WHERE NOT EXISTS (SELECT 1 FROM phys_nodes WHERE id = NEW.a_node_id);
+    SELECT RAISE(ABORT, 'phys_links.a_port_id must be the id of a row of phys_ports on that node')
+    WHERE NEW.a_port_id IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.a_port_id AND phys_node_id = NEW.a_node_id);
+    SELECT RAISE(ABORT, 'phys_links.b_node_id must be the id of a row of phys_nodes')
+    WHERE NOT EXISTS (SELECT 1 FROM phys_nodes WHERE id = NEW.b_node_id);
+    SELECT RAISE(ABORT, 'phys_links.b_port_id must be the id of a row of phys_ports on that node')
+    WHERE NEW.b_port_id IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.b_port_id AND phys_node_id = NEW.b_node_id);
+    SELECT RAISE(ABORT, 'a port has one link or one endpoint: choose another port, or free this one first')
+    WHERE (SELECT writing_revision FROM meta) IS NULL AND (EXISTS (SELECT 1 FROM port_map WHERE phys_port_id IN (NEW.a_port_id, NEW.b_port_id))
+    OR EXISTS (SELECT 1 FROM phys_links WHERE id <> NEW.id AND (a_port_id IN (NEW.a_port_id, NEW.b_port_id) OR b_port_id IN (NEW.a_port_id, NEW.b_port_id))));
 END;
-CREATE TRIGGER phys_links_check_update BEFORE UPDATE OF a_port_id, b_port_id ON phys_links BEGIN
-    SELECT RAISE(ABORT, 'phys_links.a_port_id must be the id of a row of phys_ports')
-    WHERE NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.a_port_id);
-    SELECT RAISE(ABORT, 'phys_links.b_port_id must be the id of a row of phys_ports')
-    WHERE NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.b_port_id);
+CREATE TRIGGER phys_links_check_update BEFORE UPDATE OF a_node_id, b_node_id, a_port_id, b_port_id ON phys_links BEGIN
+    SELECT RAISE(ABORT, 'phys_links.a_node_id must be the id of a row of phys_nodes')
+    WHERE NOT EXISTS (SELECT 1 FROM phys_nodes WHERE id = NEW.a_node_id);
+    SELECT RAISE(ABORT, 'phys_links.a_port_id must be the id of a row of phys_ports on that node')
+    WHERE NEW.a_port_id IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.a_port_id AND phys_node_id = NEW.a_node_id);
+    SELECT RAISE(ABORT, 'phys_links.b_node_id must be the id of a row of phys_nodes')
+    WHERE NOT EXISTS (SELECT 1 FROM phys_nodes WHERE id = NEW.b_node_id);
+    SELECT RAISE(ABORT, 'phys_links.b_port_id must be the id of a row of phys_ports on that node')
+    WHERE NEW.b_port_id IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_ports WHERE id = NEW.b_port_id AND phys_node_id = NEW.b_node_id);
+    SELECT RAISE(ABORT, 'a port has one link or one endpoint: choose another port, or free this one first')
+    WHERE (SELECT writing_revision FROM meta) IS NULL AND (EXISTS (SELECT 1 FROM port_map WHERE phys_port_id IN (NEW.a_port_id, NEW.b_port_id))
+    OR EXISTS (SELECT 1 FROM phys_links WHERE id <> NEW.id AND (a_port_id IN (NEW.a_port_id, NEW.b_port_id) OR b_port_id IN (NEW.a_port_id, NEW.b_port_id))));
 END;
 CREATE TRIGGER phys_links_insert AFTER INSERT ON phys_links BEGIN
     INSERT INTO changes (revision, network_id, table_name, row_id)
@@ -430,9 +455,9 @@ CREATE TRIGGER port_map_delete BEFORE DELETE ON port_map WHEN (SELECT writing_re
     INSERT INTO changes (network_id, table_name, row_id)
     SELECT network_id, 'port_map', id FROM ports WHERE id = OLD.port_id;
 END;
--- A host's interface has a row only while it is mapped or linked.
+-- A host's interface has a row only while it is mapped or linked. A switch's edge port keeps its row.
 CREATE TRIGGER port_map_unmap AFTER DELETE ON port_map BEGIN
-    DELETE FROM phys_ports WHERE id = OLD.phys_port_id
+    DELETE FROM phys_ports WHERE id = OLD.phys_port_id AND edge = 0
     AND NOT EXISTS (SELECT 1 FROM phys_links WHERE a_port_id = OLD.phys_port_id OR b_port_id = OLD.phys_port_id);
 END;
 -- +goose StatementEnd
@@ -443,7 +468,9 @@ CREATE TRIGGER path_map_insert AFTER INSERT ON path_map WHEN (SELECT writing_rev
     SELECT RAISE(ABORT, 'path_map.link_id must be the id of a row of links')
     WHERE NOT EXISTS (SELECT 1 FROM links WHERE id = NEW.link_id);
     SELECT RAISE(ABORT, 'path_map.phys_link_id must be the id of a row of phys_links')
-    WHERE NOT EXISTS (SELECT 1 FROM phys_links WHERE id = NEW.phys_link_id);
+    WHERE NEW.phys_link_id IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_links WHERE id = NEW.phys_link_id);
+    SELECT RAISE(ABORT, 'path_map.from_node_id and to_node_id must be the ids of two rows of phys_nodes')
+    WHERE (SELECT COUNT(*) FROM phys_nodes WHERE id IN (NEW.from_node_id, NEW.to_node_id)) < 2;
     INSERT INTO changes (network_id, table_name, row_id)
     SELECT network_id, 'path_map', id FROM links WHERE id = NEW.link_id;
 END;
@@ -451,7 +478,9 @@ CREATE TRIGGER path_map_update AFTER UPDATE ON path_map WHEN (SELECT writing_rev
     SELECT RAISE(ABORT, 'path_map.link_id must be the id of a row of links')
     WHERE NOT EXISTS (SELECT 1 FROM links WHERE id = NEW.link_id);
     SELECT RAISE(ABORT, 'path_map.phys_link_id must be the id of a row of phys_links')
-    WHERE NOT EXISTS (SELECT 1 FROM phys_links WHERE id = NEW.phys_link_id);
+    WHERE NEW.phys_link_id IS NOT NULL AND NOT EXISTS (SELECT 1 FROM phys_links WHERE id = NEW.phys_link_id);
+    SELECT RAISE(ABORT, 'path_map.from_node_id and to_node_id must be the ids of two rows of phys_nodes')
+    WHERE (SELECT COUNT(*) FROM phys_nodes WHERE id IN (NEW.from_node_id, NEW.to_node_id)) < 2;
     INSERT INTO changes (network_id, table_name, row_id)
     SELECT network_id, 'path_map', id FROM links WHERE id IN (OLD.link_id, NEW.link_id);
 END;
@@ -503,6 +532,33 @@ CREATE TRIGGER frozen_ports_update BEFORE UPDATE ON frozen_ports WHEN (SELECT wr
 END;
 CREATE TRIGGER frozen_ports_delete BEFORE DELETE ON frozen_ports WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
     SELECT RAISE(ABORT, 'frozen_ports is kept by the controller: mend the network instead');
+END;
+CREATE TRIGGER node_reservations_insert BEFORE INSERT ON node_reservations WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'node_reservations is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER node_reservations_update BEFORE UPDATE ON node_reservations WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'node_reservations is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER node_reservations_delete BEFORE DELETE ON node_reservations WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'node_reservations is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER link_reservations_insert BEFORE INSERT ON link_reservations WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'link_reservations is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER link_reservations_update BEFORE UPDATE ON link_reservations WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'link_reservations is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER link_reservations_delete BEFORE DELETE ON link_reservations WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'link_reservations is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER stranded_insert BEFORE INSERT ON stranded WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'stranded is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER stranded_update BEFORE UPDATE ON stranded WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'stranded is kept by the controller: change the networks or the fabric instead');
+END;
+CREATE TRIGGER stranded_delete BEFORE DELETE ON stranded WHEN (SELECT writing_revision FROM meta) IS NULL BEGIN
+    SELECT RAISE(ABORT, 'stranded is kept by the controller: change the networks or the fabric instead');
 END;
 CREATE TRIGGER changes_delete BEFORE DELETE ON changes WHEN OLD.revision IS NULL BEGIN
     SELECT RAISE(ABORT, 'a pending change cannot be deleted: add WHERE revision IS NOT NULL');
