@@ -33,9 +33,9 @@ func TestChanges(t *testing.T) {
 	x := f.deploy(doc("x"))
 	y := f.deploy(doc("y", on("a", "h1", "")))
 	both := []Version{{x.ID, x.Position, false}, {y.ID, y.Position, false}}
-	all := Changes{Head: f.since(empty).Head, All: true, Networks: both}
+	all := Changes{Head: f.since(empty).Head, All: true, Networks: both, Fabric: true}
 	f.equal("head", all.Position, y.Position)
-	f.equal("since the start", f.since(empty), Changes{Head: all.Head, Networks: both, Hosts: []int64{1}})
+	f.equal("since the start", f.since(empty), Changes{Head: all.Head, Networks: both, Hosts: []int64{1}, Fabric: true})
 	f.equal("since x", f.since(x.Position).Networks, both[1:])
 	f.equal("since the head", f.since(y.Position), Changes{Head: all.Head})
 	for _, since := range []Position{{}, {x.Revision, x.Stamp + 1}, {y.Revision, y.Stamp + 1}, {y.Revision + 1, y.Stamp}} {

@@ -277,9 +277,9 @@ func TestHostsEditedByHand(t *testing.T) {
 	f.equal("renamed", []any{n.Endpoints[0].Host, n.Holders}, "[h3 []]")
 
 	f.check(run(`UPDATE phys_nodes SET kind = 'switch'`))
-	f.contains("problem", f.network(1).Problem, "host_id is 2, which is no host")
+	f.contains("problem", f.network(1).Problem, `"h3" is an OpenFlow switch`)
 	_, err := f.Apply(f.ctx, []Document{doc("n", on("a", "h3", ""))}, ApplyOptions{})
-	f.equal("apply", err, `endpoint "a": "h3" is a physical switch: name a host`)
+	f.equal("apply", err, `endpoint "a": "h3" is an OpenFlow switch, which runs no distributed switch: pin switch "s", or name a host`)
 	_, err = f.EnrolHost(f.ctx, "h3", "key")
 	f.contains("enrolment", err, "is the name of a physical switch")
 }

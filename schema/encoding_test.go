@@ -28,6 +28,9 @@ func fill(v reflect.Value, count *int64) {
 		v.SetBool(true)
 	case v.Kind() == reflect.String:
 		v.SetString(string(make([]byte, *count)))
+	case v.Kind() == reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		fill(v.Elem(), count)
 	case v.Kind() == reflect.Struct:
 		for i := range v.NumField() {
 			fill(v.Field(i), count)
