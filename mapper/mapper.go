@@ -1,6 +1,6 @@
 // Package mapper is the controller. It follows the database, runs the apps of its
 // share of the networks, and serves hosts, administrators and other controllers on
-// one TLS listener.
+// one TLS listener, and OpenFlow switches on another.
 package mapper
 
 import (
@@ -18,6 +18,7 @@ import (
 	"github.com/weftnet/weft/container/wasm"
 	"github.com/weftnet/weft/mapper/internal/cache"
 	"github.com/weftnet/weft/mapper/internal/cluster"
+	"github.com/weftnet/weft/mapper/internal/ofswitch"
 	"github.com/weftnet/weft/mapper/internal/wake"
 	"github.com/weftnet/weft/schema"
 )
@@ -28,6 +29,9 @@ type Config struct {
 	StateDir string
 	// Listen is the IP:PORT to serve on. With port 0, see AddressFile.
 	Listen string
+	// OpenFlow is where physical switches connect: IP:PORT with TLS, or tcp:IP:PORT
+	// without. Empty means nowhere. With port 0, see OpenFlowAddressFile.
+	OpenFlow string
 	// Advertise is the HOST or HOST:PORT at which other controllers reach this one.
 	// Empty means Listen or, if that is every address, the one that reaches the database.
 	Advertise string
@@ -64,6 +68,7 @@ type controller struct {
 	store    *schema.Store
 	plugins  *wasm.Runtime
 	server   *server
+	openFlow *ofswitch.Listener          // or nil
 	cache    atomic.Pointer[cache.Cache] // the current member's
 }
 
@@ -99,6 +104,12 @@ func serve(ctx context.Context, config Config) error {
 		return fmt.Errorf("%w: give --listen a free IP:PORT of this machine", err)
 	}
 	defer func() { _ = listener.Close() }()
+	if c.OpenFlow != "" {
+		if c.openFlow, err = ofswitch.Listen(c.OpenFlow); err != nil {
+			return err
+		}
+		defer func() { _ = c.openFlow.Close() }()
+	}
 	if c.store, err = schema.Open(ctx, schema.Config{URL: c.Database, Replicas: c.Replicas, Published: c.published, Log: c.Log}); err != nil {
 		return err
 	}

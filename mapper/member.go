@@ -14,6 +14,7 @@ import (
 	"github.com/weftnet/weft/mapper/internal/hostapi"
 	"github.com/weftnet/weft/mapper/internal/hub"
 	"github.com/weftnet/weft/mapper/internal/identity"
+	"github.com/weftnet/weft/mapper/internal/ofswitch"
 	"github.com/weftnet/weft/mapper/internal/relay"
 	"github.com/weftnet/weft/mapper/internal/rest"
 )
@@ -42,6 +43,7 @@ type member struct {
 	monitor   *fabric.Monitor
 	relay     *relay.Relay
 	hosts     *hostapi.Server
+	switches  *ofswitch.Server
 	rest      *rest.Server
 	handler   http.Handler
 }
@@ -62,7 +64,7 @@ func (c *controller) join(ctx context.Context) (_ *member, err error) {
 	if m.tls, calling, err = m.authority.TLSConfigs(); err != nil {
 		return nil, err
 	}
-	if m.files, err = stateFiles(ctx, c.StateDir, m.authority, c.server.listener.Addr()); err != nil {
+	if m.files, err = stateFiles(ctx, c.StateDir, m.authority, c.server.listener.Addr(), c.openFlow); err != nil {
 		return nil, err
 	}
 	caching := cache.Config{Memcached: c.Memcached, Secret: m.authority.Secret("memcached"), MaxBytes: c.CacheBytes, Log: c.Log}
@@ -89,6 +91,13 @@ func (c *controller) join(ctx context.Context) (_ *member, err error) {
 	m.hosts = &hostapi.Server{
 		Store: c.store, Authority: m.authority, Relay: m.relay, Log: c.Log,
 		Welcome: &hostproto.Welcome{Database: database.DatabaseID, Epoch: uint64(database.RestoreEpoch)},
+	}
+	m.switches = &ofswitch.Server{
+		Store: c.store, Database: database, Authority: m.authority, TLS: m.tls.Clone(), Cluster: m.cluster, Relay: m.relay, Log: c.Log,
+	}
+	m.switches.TLS.MinVersion = tls.VersionTLS12 // many switches have nothing newer
+	if c.CacheBytes < 0 {
+		m.switches.Mappings = m.mappings
 	}
 	mux := http.NewServeMux()
 	m.hosts.Register(mux)
@@ -124,6 +133,9 @@ func (m *member) run(ctx context.Context) error {
 	wg.Go(m.relay.Run)
 	wg.Go(func() { m.monitor.Run(m.ctx) })
 	wg.Go(func() { m.rest.Run(m.ctx) })
+	if m.openFlow != nil {
+		wg.Go(func() { m.switches.Serve(m.ctx, m.openFlow) })
+	}
 
 	m.server.serve(m)
 	if err := announce(m.files); err != nil {

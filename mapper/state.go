@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/weftnet/weft/mapper/internal/identity"
+	"github.com/weftnet/weft/mapper/internal/ofswitch"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -21,6 +22,8 @@ const (
 	AdminTokenFile = "admin.token"
 	HostTokenFile  = "host.token"
 	AddressFile    = "address" // the IP:PORT at which its own machine reaches it
+	// OpenFlowAddressFile has the same for switches, as ssl:IP:PORT or tcp:IP:PORT, if they can connect.
+	OpenFlowAddressFile = "openflow.address"
 )
 
 const (
@@ -66,7 +69,7 @@ func instanceOf(lock *os.File) (string, error) {
 // A stateFile is a file that clients need.
 type stateFile struct{ path, line string }
 
-func stateFiles(ctx context.Context, dir string, authority *identity.Authority, listening net.Addr) ([]stateFile, error) {
+func stateFiles(ctx context.Context, dir string, authority *identity.Authority, listening net.Addr, openFlow *ofswitch.Listener) ([]stateFile, error) {
 	host, err := authority.Token(ctx, schema.RoleHost, filepath.Join(dir, HostTokenFile))
 	if err != nil {
 		return nil, fmt.Errorf("making the host token: %w", err)
@@ -75,11 +78,20 @@ func stateFiles(ctx context.Context, dir string, authority *identity.Authority, 
 	if err != nil {
 		return nil, fmt.Errorf("making the admin token: %w", err)
 	}
-	return []stateFile{
+	var files []stateFile
+	switch path := filepath.Join(dir, OpenFlowAddressFile); {
+	case openFlow == nil:
+		_ = os.Remove(path) // an earlier run's
+	case openFlow.Plain:
+		files = append(files, stateFile{path, "tcp:" + localAddress(openFlow.Addr()).String()})
+	default:
+		files = append(files, stateFile{path, "ssl:" + localAddress(openFlow.Addr()).String()})
+	}
+	return append(files, []stateFile{
 		{filepath.Join(dir, AddressFile), localAddress(listening).String()},
 		{filepath.Join(dir, HostTokenFile), host.Text()},
 		{filepath.Join(dir, AdminTokenFile), admin.Text()},
-	}, nil
+	}...), nil
 }
 
 // announce writes the files. All are complete on disk before the first appears,

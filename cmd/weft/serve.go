@@ -1,9 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"net/netip"
 	"os"
 	"runtime/debug"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -24,10 +27,15 @@ func newController() *cobra.Command {
 	config := mapper.Config{Apps: map[string]func() container.App{
 		schema.DefaultApp: tenants.NewDefault, schema.LearningApp: tenants.NewLearning,
 	}}
+	var cacheSize string
 	cmd := &cobra.Command{
 		Use: "controller", Short: "Run the controller", Args: takesNoURL(),
 		Long: "Run the controller. Once it is ready, it writes admin.token and host.token into its state folder.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			var ok bool
+			if config.CacheBytes, ok = parseCacheSize(cacheSize); !ok {
+				return misuse(cmd, "--cache-size must be 0, or a whole number of KiB, MiB or GiB as in 64MiB, not %q", cacheSize)
+			}
 			config.Log = newLog(cmd)
 			if err := cli.ServeProfiles(cmd.Context(), os.Getenv("WEFT_PPROF")); err != nil {
 				return err
@@ -41,12 +49,25 @@ func newController() *cobra.Command {
 	f := cmd.Flags()
 	f.StringVar(&config.StateDir, "state", cli.StateDir("controller"), "the `DIR` for the tokens and the database")
 	f.StringVar(&config.Listen, "listen", ":"+api.DefaultPort, "the `IP:PORT` to serve hosts and clients on")
+	f.StringVar(&config.OpenFlow, "openflow", "", "the `IP:PORT` to serve OpenFlow switches on, with TLS; tcp:IP:PORT is without")
 	f.StringVar(&config.Database, "db", "", "the database's `URL`: sqlite:PATH or mysql://USER:PASS@HOST:PORT[,HOST:PORT...]/NAME (default weft.db in the state folder)")
 	f.StringSliceVar(&config.Replicas, "replica", nil, "MySQL replicas that reads may go to, as `ADDR[,ADDR...]`")
 	f.StringSliceVar(&config.Memcached, "memcached", nil, "memcached servers, as `ADDR[,ADDR...]`")
+	f.StringVar(&cacheSize, "cache-size", "32MiB", "the `SIZE` of the cache in this process; 0 turns it off")
 	f.StringVar(&config.Advertise, "advertise", "", "the `ADDR` at which other controllers reach this one (default --listen, or the address that reaches the database)")
 	f.StringVar(&config.Name, "name", "", "the `NAME` of this controller in lists and logs (default its advertised address)")
 	return cmd
+}
+
+// parseCacheSize returns a value for mapper.Config.CacheBytes.
+func parseCacheSize(text string) (bytes int, ok bool) {
+	for i, unit := range []string{"KiB", "MiB", "GiB"} {
+		if number, has := strings.CutSuffix(text, unit); has {
+			n, err := strconv.ParseUint(number, 10, 30)
+			return cmp.Or(int(n)<<(10*(i+1)), -1), err == nil
+		}
+	}
+	return -1, text == "0"
 }
 
 func newAgent() *cobra.Command {
