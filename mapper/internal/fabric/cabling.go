@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/weftnet/weft/mapper/internal/wake"
@@ -69,9 +70,10 @@ func (p portID) is(spelling string) bool {
 }
 
 // spelling is what a new link calls the port. A name outlasts a number, which a switch
-// may give out anew when it restarts.
+// may give out anew when it restarts, but not every name can be written in a spec file.
 func (p portID) spelling() string {
-	if _, ambiguous := portNumber(p.name); ambiguous && p.number != 0 {
+	_, ambiguous := portNumber(p.name)
+	if (ambiguous || strings.ContainsFunc(p.name, func(r rune) bool { return r <= ' ' || r > '~' })) && p.number != 0 {
 		return strconv.FormatUint(uint64(p.number), 10)
 	}
 	return p.name

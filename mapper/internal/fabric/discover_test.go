@@ -159,3 +159,11 @@ func TestAMovedCableIsReported(t *testing.T) {
 		w.expect("n2:p1", silence)
 	})
 }
+
+func TestHowANewLinkSpellsAPort(t *testing.T) {
+	for p, want := range map[portID]string{{"eth1/1", 7}: "eth1/1", {"3", 7}: "7", {"Port 3", 7}: "7", {"3", 0}: "3"} {
+		if got := p.spelling(); got != want || !p.is(got) {
+			t.Errorf("%v is spelt %q, want %q", p, got, want)
+		}
+	}
+}

@@ -14,7 +14,7 @@ import (
 // Limits on what a node reports. Ports beyond them are left out.
 const (
 	maxPorts     = 1 << 16
-	maxPortBytes = 64
+	maxPortBytes = 63
 )
 
 // A Node is the session of a host or a switch with this controller.

@@ -57,10 +57,12 @@ func (m *Monitor) callRoll() {
 			p.damper.adopt(stored)
 			r.present[id] = p
 		}
-		cause := ""
+		cause := absence
 		if m.config.Hub.Connected(id) {
-			p.away, p.here = 0, m.nodes[id] != nil
-		} else if cause = absence; stored.state == schema.Unseen || !m.missed(p, stored) {
+			cause, p.away, p.here = "", 0, m.nodes[id] != nil
+		}
+		// Enrolling, or a switch's first connection, is what ends being unseen.
+		if stored.state == schema.Unseen || cause != "" && !m.missed(p, stored) {
 			continue
 		}
 		if now := findingOf(p.damper.judge(cause)); now != stored {

@@ -110,11 +110,17 @@ func TestHostsWithoutLinksCostOneWrite(t *testing.T) {
 		names[i] = fmt.Sprint("h", i)
 	}
 	inWorld(t, strings.Join(names, " "), func(w *world) {
+		w.change(func() {
+			for i := range w.fabric.Nodes {
+				w.fabric.Nodes[i].State = "down"
+			}
+			w.publish()
+		})
 		writes := w.during(func() {
 			w.connect(1, names...)
 			w.pass(5 * time.Second)
 		})
-		if len(writes) != 1 || len(writes[0].Nodes) != len(names) || w.reads > 3 || len(w.monitors[1].wired) > 0 {
+		if len(writes) != 1 || len(writes[0].Nodes) != len(names) || w.reads > 4 || len(w.monitors[1].wired) > 0 {
 			w.Errorf("%d writes, %d reads, and %d hosts to visit at each tick", len(writes), w.reads, len(w.monitors[1].wired))
 		}
 	})

@@ -119,7 +119,8 @@ func TestALinkThatNeverPassedProbesStaysUp(t *testing.T) {
 func TestLostProbesAreMadeUpFor(t *testing.T) {
 	onLink(t, func(w *world) {
 		w.expectNoWrites(func() {
-			for range 20 { // it passes probes only now and then, and never those that are due
+			w.connect(1, "n1") // both ends have just heard each other
+			for range 20 {     // and now do so only for a moment, when no probe need be due
 				w.cable("n1:p1")
 				w.cable("n2:p1")
 				w.pass(9 * tickInterval)

@@ -211,6 +211,10 @@ func (w *world) connect(controller int64, names ...string) {
 		})
 		w.mu.Lock()
 		b.session, b.at = session, controller
+		if n := &w.fabric.Nodes[b.id-1]; n.State == schema.Unseen {
+			n.State = schema.Up
+			w.publish()
+		}
 		w.mu.Unlock()
 		if close(attached); !b.isHost() {
 			w.report(b)

@@ -34,7 +34,7 @@ func (s *Server) nodes(ctx context.Context, _ *struct{}) (*body[[]api.Node], err
 	for i, session := range s.Hub.DescribeHosts(hosts, nil) {
 		n := fabric.Nodes[i]
 		all[i] = api.Node{
-			Name: n.Name, Kind: string(n.Kind), DPID: n.DPID, State: api.State(n.State), Drained: n.Drained,
+			Name: n.Name, Kind: string(n.Kind), DPID: n.DPID, State: api.State(n.State), Problem: n.Problem, Drained: n.Drained,
 			Connected: session.Connected, Controller: session.Controller, Plain: n.Plain,
 			Switches: n.Switches, Rules: n.Rules, ReservedRules: n.UsedRules, Cores: n.Cores, ReservedCores: n.UsedCores,
 			Underlay:  n.Kind == schema.HostNode && !n.NoUnderlay,

@@ -84,6 +84,7 @@ func describe(result schema.Result) *body[api.Result] {
 	answer := api.Result{Networks: networks, Warnings: result.Warnings}
 	if f := result.Fabric; f != nil {
 		answer.Fabric = &api.FabricDifference{Action: string(f.Action), Lines: f.Lines}
+		answer.Moved = remaps(f.Moved)
 	}
 	return &body[api.Result]{answer}
 }
