@@ -11,6 +11,8 @@ import (
 	"github.com/weftnet/weft/mapper/api"
 )
 
+const linkForms = "{NODE:PORT | NODE NODE}"
+
 func newGetPaths() *cobra.Command {
 	var only qualified
 	cmd := &cobra.Command{
@@ -48,7 +50,7 @@ func drainGroup(name, short string, drained bool) *cobra.Command {
 		}),
 	}
 	link := &cobra.Command{
-		Use: "link {NODE:PORT | NODE NODE}", Short: "The link on a port, or the only one between two nodes",
+		Use: "link " + linkForms, Short: "The link on a port, or the only one between two nodes",
 		Args: func(cmd *cobra.Command, args []string) (err error) {
 			request.Link, err = linkEnds(cmd, args)
 			return err
@@ -77,7 +79,7 @@ func linkEnds(cmd *cobra.Command, args []string) (ends []api.End, err error) {
 		ends = append(ends, api.End{Node: node, Port: port})
 	}
 	if len(ends) != 2 && (len(ends) != 1 || ends[0].Port == "") {
-		return nil, misuse(cmd, "name the link as NODE:PORT, or as NODE NODE")
+		return nil, misuse(cmd, "name the link by a port, as NODE:PORT, or by its two nodes")
 	}
 	return ends, nil
 }

@@ -16,11 +16,18 @@ import (
 func newLookup() *cobra.Command {
 	var scope string
 	var number uint64
-	label := lookup("label LABEL", "Show the port or the flood set that a label names", (*cli.Client).Mappings,
+	var ends []string
+	var link []api.End
+	label := lookup("label LABEL", "Show the port, the flood set or the hop that a label names", (*cli.Client).Mappings,
 		func(ctx context.Context, c *api.Client, _ []string) ([]api.Mapping, error) {
+			if link != nil {
+				return c.LookupLinkLabel(ctx, link, uint32(number))
+			}
 			return c.LookupLabel(ctx, scope, uint32(number))
 		})
 	label.Flags().StringVar(&scope, "scope", schema.TunnelScope, "the `SCOPE` that the label is unique in")
+	label.Flags().StringSliceVar(&ends, "link", nil, "the physical `LINK` that the label is on, as NODE:PORT or NODE,NODE")
+	label.MarkFlagsMutuallyExclusive("scope", "link")
 	label.Args = cobra.MatchAll(takes("LABEL"), func(cmd *cobra.Command, args []string) (err error) {
 		digits, base := args[0], 10
 		if hex, ok := strings.CutPrefix(digits, "0x"); ok {
@@ -29,15 +36,27 @@ func newLookup() *cobra.Command {
 		if number, err = strconv.ParseUint(digits, base, 24); err != nil || number == 0 {
 			return misuse(cmd, "label %q is not a number from 1 to %d", args[0], schema.MaxLabel)
 		}
-		return nil
+		if len(ends) > 0 {
+			link, err = linkEnds(cmd, ends)
+		}
+		return err
 	})
+
+	physLink := lookup("phys-link "+linkForms, "List the virtual links that cross a physical link", (*cli.Client).Hops,
+		func(ctx context.Context, c *api.Client, _ []string) ([]api.PathHop, error) {
+			return c.LookupPhysLink(ctx, link)
+		})
+	physLink.Args = func(cmd *cobra.Command, args []string) (err error) {
+		link, err = linkEnds(cmd, args)
+		return err
+	}
 
 	cmd := group("lookup", "Map between the virtual and the physical, either way", label,
 		lookup("interface HOST/INTERFACE", "Show the endpoint on a host's interface", (*cli.Client).Mappings,
 			func(ctx context.Context, c *api.Client, p []string) ([]api.Mapping, error) {
 				return c.LookupInterface(ctx, p[0], p[1])
 			}),
-		lookup("host NAME", "List the nodes that are placed on a host", (*cli.Client).Mappings,
+		lookup("host NAME", "List the nodes that are placed on a host or an OpenFlow switch", (*cli.Client).Mappings,
 			func(ctx context.Context, c *api.Client, p []string) ([]api.Mapping, error) {
 				return c.LookupHost(ctx, p[0])
 			}),
@@ -53,11 +72,8 @@ func newLookup() *cobra.Command {
 			func(ctx context.Context, c *api.Client, p []string) ([]api.PathHop, error) {
 				return c.LookupLink(ctx, p[0], p[1], p[2])
 			}),
-		lookup("phys-link NODE/PORT", "List the virtual links that cross a physical link", (*cli.Client).Hops,
-			func(ctx context.Context, c *api.Client, p []string) ([]api.PathHop, error) {
-				return c.LookupPhysLink(ctx, p[0], p[1])
-			}))
-	cmd.Example = "  weft lookup label 7\n  weft lookup interface h1/p0\n  weft lookup endpoint acme/shop/web -o json"
+		physLink)
+	cmd.Example = "  weft lookup label 7\n  weft lookup label 2 --link n1:3\n  weft lookup interface h1/p0\n  weft lookup endpoint acme/shop/web -o json"
 	return cmd
 }
 

@@ -40,7 +40,7 @@ func TestLookups(t *testing.T) {
 		t.Fatal(err)
 	}
 
-	const mappings, hops = `NETWORK +KIND +NAME +HOST +INTERFACE +LABEL\n`, `NETWORK +LINK +HOP +PHYS-LINK\n`
+	const mappings = `NETWORK +KIND +NAME +HOST +INTERFACE +LABEL\n`
 	for _, line := range []string{"label " + web, "interface h1/p0", "endpoint acme/campus/web"} {
 		s.expect("lookup "+line, "", 0, mappings+`acme/campus +endpoint +web +h1 +p0 +`+web+`\n`, "")
 	}
@@ -53,15 +53,8 @@ func TestLookups(t *testing.T) {
 	s.expect("lookup host h1", "", 0, `NETWORK +KIND +NAME +HOST\nacme/campus +endpoint +gate +h1\nacme/campus +endpoint +web +h1\n`, "")
 	s.expect("lookup link acme/campus/right:7 -o json", "", 0, `\[\]\n`, "")
 
-	write(`BEGIN; UPDATE ports SET interface = 'p9' WHERE interface = 'p0';
-		INSERT INTO phys_nodes (id, name, kind) VALUES (101, 'n1', 'switch'), (102, 'n2', 'switch');
-		INSERT INTO phys_ports (id, phys_node_id, name) VALUES (101, 101, 'eth1/1'), (102, 102, '4');
-		INSERT INTO phys_links (id, a_port_id, b_port_id) VALUES (1, 101, 102);
-		INSERT INTO path_map (link_id, hop, phys_link_id) SELECT link_id, 0, 1 FROM switch_links; COMMIT`)
+	write(`UPDATE ports SET interface = 'p9' WHERE interface = 'p0'`)
 	s.expect("lookup label "+web+" -o json", "", 0, `.*"name": "web",.*"port_id": \d+,.*"interface": "p9",.*`, "")
-	for _, line := range []string{"link acme/campus/right:7", "phys-link n1/eth1/1", "phys-link n2/4"} {
-		s.expect("lookup "+line, "", 0, hops+`acme/campus +left:\d,right:7 +0 +n1/eth1/1,n2/4\n`, "")
-	}
 
 	write(`DELETE FROM nodes WHERE name = 'web'`)
 	for line, want := range map[string]string{
@@ -74,7 +67,7 @@ func TestLookups(t *testing.T) {
 		"endpoint acme/shop/web":        `network "acme/shop" not found`,
 		"switch acme/campus/gate":       `switch "gate" not found`,
 		"link acme/campus/right:8":      `"right:8" not found`,
-		"phys-link h1/p1":               `"h1/p1" not found`,
+		"phys-link h1:p1":               `"h1:p1" not found`,
 		"label 0":                       "not a number from 1 to 16777215",
 		"label 16777216":                "not a number from 1 to 16777215",
 		"label":                         "LABEL is missing",

@@ -12,23 +12,27 @@ import (
 type Mapping struct {
 	Tenant    string `json:"tenant"`
 	Network   string `json:"network"`
-	Kind      string `json:"kind"` // "endpoint" or "switch"
-	Name      string `json:"name"` // NAME:N for port N of an endpoint with several
+	Kind      string `json:"kind"` // "endpoint", "switch" or "link"
+	Name      string `json:"name"` // NAME:N for port N of an endpoint with several; a link has its two ends
 	NodeID    int64  `json:"node_id,omitempty"`
 	PortID    int64  `json:"port_id,omitempty"`
-	Host      string `json:"host,omitempty"`
+	LinkID    int64  `json:"link_id,omitempty"`
+	Hop       *int   `json:"hop,omitempty"`  // of the link's path, that has the label
+	Host      string `json:"host,omitempty"` // or OpenFlow switch
 	Interface string `json:"interface,omitempty"`
-	Label     uint32 `json:"label,omitempty"` // of the port, or of the switch's flood set
+	Label     uint32 `json:"label,omitempty"` // of the port, the switch's flood set or the hop
 }
 
-// A PathHop is one physical link on the path of a virtual link.
+// A PathHop is one hop on the path of a virtual link.
 type PathHop struct {
 	Tenant   string    `json:"tenant"`
 	Network  string    `json:"network"`
 	LinkID   int64     `json:"link_id"`
-	Ends     [2]string `json:"ends"` // SWITCH:PORT; empty for a link that is not between switches
+	Ends     [2]string `json:"ends"` // as in a [Path]
 	Hop      int       `json:"hop"`
-	PhysEnds [2]string `json:"phys_ends"` // NODE/PORT
+	PhysEnds [2]string `json:"phys_ends"` // NODE:PORT, or only NODE; in the path's direction
+	Label    uint32    `json:"label"`
+	Tunnel   bool      `json:"tunnel"` // the label is a VNI, and not a VLAN id
 }
 
 // A Tier is what one of a controller's caches has answered since the controller
@@ -51,6 +55,12 @@ func (c *Client) LookupLabel(ctx context.Context, scope string, label uint32) ([
 		path += "?scope=" + url.QueryEscape(scope)
 	}
 	return lookup[Mapping](ctx, c, path)
+}
+
+// LookupLinkLabel returns the hop that has a label on a physical link, which is named
+// as in a [DrainRequest].
+func (c *Client) LookupLinkLabel(ctx context.Context, link []End, label uint32) ([]Mapping, error) {
+	return lookup[Mapping](ctx, c, fmt.Sprint("labels/", label, linkQuery(link)))
 }
 
 // LookupInterface returns the port on a host's interface.
@@ -78,9 +88,18 @@ func (c *Client) LookupLink(ctx context.Context, tenant, network, end string) ([
 	return lookup[PathHop](ctx, c, "links", tenant, network, end)
 }
 
-// LookupPhysLink returns the virtual links that cross the link on a physical node's port.
-func (c *Client) LookupPhysLink(ctx context.Context, node, port string) ([]PathHop, error) {
-	return lookup[PathHop](ctx, c, "phys-links", node, port)
+// LookupPhysLink returns the virtual links that cross a physical link, which is named
+// as in a [DrainRequest].
+func (c *Client) LookupPhysLink(ctx context.Context, link []End) ([]PathHop, error) {
+	return lookup[PathHop](ctx, c, "phys-links"+linkQuery(link))
+}
+
+func linkQuery(link []End) string {
+	query := url.Values{}
+	for _, end := range link {
+		query.Add("end", end.String())
+	}
+	return "?" + query.Encode()
 }
 
 func lookup[T any](ctx context.Context, c *Client, path string, names ...string) (all []T, err error) {

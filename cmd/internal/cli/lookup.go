@@ -26,6 +26,9 @@ func (c *Client) Mappings(asJSON bool, find func(*api.Client) ([]api.Mapping, er
 		if m.PortID != 0 {
 			row = fmt.Sprintf("(ports.id %d)", m.PortID)
 		}
+		if m.Hop != nil {
+			row, m.Name = fmt.Sprintf("%s hop %d", cmp.Or(m.Name, fmt.Sprintf("(links.id %d)", m.LinkID)), *m.Hop), ""
+		}
 		if m.Label != 0 {
 			label = fmt.Sprint(m.Label)
 		}
@@ -39,12 +42,8 @@ func (c *Client) Hops(asJSON bool, find func(*api.Client) ([]api.PathHop, error)
 	if err != nil {
 		return err
 	}
-	return printList(c.out, hops, asJSON, "NETWORK LINK HOP PHYS-LINK", func(h api.PathHop) []any {
-		link := strings.Join(h.Ends[:], ",")
-		if h.Ends[0] == "" {
-			link = fmt.Sprintf("(links.id %d)", h.LinkID)
-		}
-		return []any{h.Tenant + "/" + h.Network, link, h.Hop, strings.Join(h.PhysEnds[:], ",")}
+	return printList(c.out, hops, asJSON, "NETWORK LINK HOP PHYS-LINK LABEL", func(h api.PathHop) []any {
+		return []any{h.Tenant + "/" + h.Network, strings.Join(h.Ends[:], ","), h.Hop, strings.Join(h.PhysEnds[:], ","), formatLabel(h.Label, h.Tunnel)}
 	})
 }
 

@@ -47,8 +47,7 @@ func (s *Server) storeDrain(ctx context.Context, r api.DrainRequest) (subject st
 func (s *Server) unsettled(ctx context.Context) (found []api.Remap, err error) {
 	networks, err := s.allNetworks(ctx)
 	for _, n := range networks {
-		pinned := slices.ContainsFunc(n.Switches, func(s schema.Switch) bool { return s.Node != nil })
-		if pinned && (n.FreedLabels > 0 || slices.ContainsFunc(n.Holders, func(h schema.Holder) bool { return h.Leaving })) {
+		if hasPinned(n) && (n.FreedLabels > 0 || slices.ContainsFunc(n.Holders, func(h schema.Holder) bool { return h.Leaving })) {
 			found = append(found, api.Remap{ID: n.ID, Tenant: n.Tenant, Name: n.Name})
 		}
 	}
@@ -88,6 +87,14 @@ func (s *Server) findLink(ctx context.Context, ends []api.End) (schema.PhysLink,
 		return found, nil
 	}
 	return found, huma.Error409Conflict(fmt.Sprintf("there are %d links %s (%.500s): name one as NODE:PORT", len(names), place, strings.Join(names, "; ")))
+}
+
+func parseEnds(texts []string) []api.End {
+	ends := make([]api.End, len(texts))
+	for i, text := range texts {
+		ends[i].Node, ends[i].Port, _ = strings.Cut(text, ":")
+	}
+	return ends
 }
 
 func nameOf(l schema.PhysLink) string {

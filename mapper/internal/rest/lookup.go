@@ -19,7 +19,7 @@ func (s *Server) registerLookups(a huma.API) {
 	huma.Get(a, "/v1/lookup/endpoints/{tenant}/{network}/{name}", synced(s, s.lookupEndpoint))
 	huma.Get(a, "/v1/lookup/switches/{tenant}/{network}/{name}", synced(s, s.lookupSwitch))
 	huma.Get(a, "/v1/lookup/links/{tenant}/{network}/{name}", synced(s, s.lookupLink))
-	huma.Get(a, "/v1/lookup/phys-links/{node}/{port}", synced(s, s.lookupPhysLink))
+	huma.Get(a, "/v1/lookup/phys-links", synced(s, s.lookupPhysLink))
 	huma.Get(a, "/v1/caches", s.caches)
 }
 
@@ -40,6 +40,8 @@ func synced[In, Out any](s *Server, find func(context.Context, *In) ([]Out, erro
 type labelPath struct {
 	Label int64  `path:"label"`
 	Scope string `query:"scope" default:"tunnel"`
+	// Ends name a physical link, whose scope it then is.
+	Ends []string `query:"end,explode" maxItems:"2"`
 }
 
 type hostPath struct {
@@ -63,9 +65,22 @@ func (p *partPath) missing(what string) error {
 }
 
 func (s *Server) lookupLabel(ctx context.Context, in *labelPath) ([]api.Mapping, error) {
+	place := fmt.Sprintf("in scope %.64q", in.Scope)
+	if len(in.Ends) > 0 {
+		link, err := s.findLink(ctx, parseEnds(in.Ends))
+		if err != nil {
+			return nil, err
+		}
+		if in.Scope, place = schema.LinkScope(link.ID), "on link "+nameOf(link); link.Tunnel {
+			in.Scope = schema.TunnelScope
+		}
+	}
 	found, err := s.Cache.Lookup(ctx, schema.Lookup{Kind: schema.OwnerOfLabel, ID: in.Label, Name: in.Scope})
 	if err != nil || len(found) == 0 {
-		return nil, cmp.Or(err, fmt.Errorf("label %d %w in scope %.64q: it is unused, or has been freed", in.Label, schema.ErrNotFound, in.Scope))
+		return nil, cmp.Or(err, fmt.Errorf("label %d %w %s: it is unused, or has been freed", in.Label, schema.ErrNotFound, place))
+	}
+	if found[0].LinkID != 0 {
+		return s.nameMappings(ctx, found[:1])
 	}
 	return s.complete(ctx, found[0])
 }
@@ -121,26 +136,6 @@ func (s *Server) lookupSwitch(ctx context.Context, in *partPath) ([]api.Mapping,
 		return nil, in.missing("switch")
 	}
 	return s.complete(ctx, schema.Mapping{NetworkID: n.ID, NodeID: n.Switches[i].ID})
-}
-
-func (s *Server) lookupLink(ctx context.Context, in *partPath) ([]api.PathHop, error) {
-	n, err := s.cachedNetwork(ctx, in)
-	if err != nil {
-		return nil, err
-	}
-	i := slices.IndexFunc(n.Links, func(l schema.Link) bool { return l.Ends[0].String() == in.Name || l.Ends[1].String() == in.Name })
-	if i < 0 {
-		return nil, in.missing("a link between switches at")
-	}
-	return s.hops(ctx, schema.Lookup{Kind: schema.PathOfLink, NetworkID: n.ID, ID: n.Links[i].ID})
-}
-
-func (s *Server) lookupPhysLink(ctx context.Context, in *physPortPath) ([]api.PathHop, error) {
-	link, err := s.Store.PhysLinkID(ctx, in.Node, in.Port)
-	if err != nil {
-		return nil, err
-	}
-	return s.hops(ctx, schema.Lookup{Kind: schema.LinksOnPhysLink, ID: link})
 }
 
 func (s *Server) cachedNetwork(ctx context.Context, in *partPath) (*schema.Network, error) {
@@ -222,34 +217,20 @@ func (s *Server) nameMappings(ctx context.Context, mappings []schema.Mapping) (n
 				out.Kind, out.Name = "endpoint", e.Name
 			}
 		}
+		if m.LinkID != 0 {
+			out.LinkID, out.Hop = m.LinkID, &m.Hop
+		}
+		if out.Kind == "" { // a hop's label, or that of a distributed switch's port at its anchor
+			for l := range virtualLinks(n) {
+				if m.LinkID != 0 && l.id == m.LinkID || m.PortID != 0 && slices.Contains(l.ports[:], m.PortID) {
+					out.Kind, out.Name = "link", l.ends[0]+","+l.ends[1]
+				}
+			}
+		}
 		named = append(named, out)
 	}
 	slices.SortStableFunc(named, func(a, b api.Mapping) int {
 		return cmp.Or(cmp.Compare(a.Tenant, b.Tenant), cmp.Compare(a.Network, b.Network), cmp.Compare(a.Name, b.Name))
 	})
 	return named, nil
-}
-
-func (s *Server) hops(ctx context.Context, q schema.Lookup) (hops []api.PathHop, err error) {
-	mappings, err := s.Cache.Lookup(ctx, q)
-	if err != nil {
-		return nil, err
-	}
-	networks, err := s.networksOf(ctx, mappings)
-	if err != nil {
-		return nil, err
-	}
-	_, physEnds, err := s.Store.PhysNames(ctx, mappings)
-	if err != nil {
-		return nil, err
-	}
-	for i, m := range mappings {
-		n := networks[i]
-		hop := api.PathHop{Tenant: n.Tenant, Network: n.Name, LinkID: m.LinkID, Hop: m.Hop, PhysEnds: physEnds[m.PhysLinkID]}
-		if j := slices.IndexFunc(n.Links, func(l schema.Link) bool { return l.ID == m.LinkID }); j >= 0 {
-			hop.Ends = [2]string{n.Links[j].Ends[0].String(), n.Links[j].Ends[1].String()}
-		}
-		hops = append(hops, hop)
-	}
-	return hops, nil
 }
