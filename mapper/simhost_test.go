@@ -36,6 +36,8 @@ type simHost struct {
 	disconnect func()
 	ended      chan error // takes the session's last error
 	conn       *hostproto.Conn
+	// onTrunks, if set before the host connects, takes the cabling and probes.
+	onTrunks func(*hostproto.ControllerMessage)
 
 	mu       sync.Mutex
 	networks map[int64]*simNetwork
@@ -225,6 +227,12 @@ func (h *simHost) take(ctx context.Context, u *hostproto.Update) (rejection stri
 }
 
 func (h *simHost) takeOther(message *hostproto.ControllerMessage) {
+	if message.GetCabling() != nil || message.GetProbe() != nil {
+		if h.onTrunks != nil {
+			h.onTrunks(message)
+		}
+		return
+	}
 	h.mu.Lock()
 	q, reply, what := message.GetQuery(), h.reply, "query"
 	if q == nil {
