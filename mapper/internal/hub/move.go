@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/weftnet/weft/datapath/hostproto"
@@ -64,6 +65,15 @@ func differences(from, to *schema.Network) (arrivals, departures map[int64]bool)
 			}
 		}
 	})
+	// Every host of the distributed switches must admit a new anchor, and then send to it.
+	if slices.ContainsFunc(to.Links, func(l schema.Link) bool {
+		was := pathOfLink(from, to, &l)
+		return l.Label != 0 && was != nil && !sameWay(was, l.Path)
+	}) {
+		for _, host := range findSenders(to).all {
+			arrivals[host] = true
+		}
+	}
 	return arrivals, departures
 }
 

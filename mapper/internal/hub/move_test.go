@@ -258,3 +258,18 @@ func TestEachOpenFlowSwitchBequeathsOnlyWhatItRuns(t *testing.T) {
 		t.Fatalf("got %s and misses %v", got, missing)
 	}
 }
+
+func TestAnAnchorsMoveWaitsForTheHostsOfTheDistributedSwitch(t *testing.T) {
+	anchoredAt := func(host int64) *schema.Network {
+		n := spec(1, 1)
+		n.Switches = append(n.Switches, schema.Switch{ID: 2, Node: &schema.Stop{ID: 9}})
+		n.Links = []schema.Link{{
+			Ends: [2]schema.LinkEnd{{SwitchID: 1, Port: 5}, {SwitchID: 2, Port: 5}}, Label: 7,
+			Path: &schema.Path{Stops: []schema.Stop{{ID: host}, {ID: 9}}, Hops: []schema.Hop{{LinkID: host}}},
+		}}
+		return n
+	}
+	if got := fmt.Sprint(differences(anchoredAt(2), anchoredAt(3))); got != "map[1:true 3:true 9:true] map[2:true 9:true]" {
+		t.Fatal(got)
+	}
+}
