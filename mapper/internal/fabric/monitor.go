@@ -89,7 +89,7 @@ type Monitor struct {
 // New returns a monitor, which does nothing until it is run.
 func New(c Config) *Monitor {
 	return &Monitor{
-		config: c, reread: make(chan struct{}, 1), ledger: newLedger(c.Log),
+		config: c, reread: make(chan struct{}, 1), ledger: newLedger(c.Log), roll: roll{peers: map[int64]bool{}},
 		nodes: map[int64]*Node{}, wired: map[*Node]bool{}, watches: map[watchKey]*watch{},
 	}
 }

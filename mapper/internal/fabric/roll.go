@@ -2,16 +2,16 @@ package fabric
 
 import (
 	"maps"
-	"slices"
 	"time"
 
+	"github.com/weftnet/weft/mapper/internal/cluster"
 	"github.com/weftnet/weft/schema"
 )
 
 const (
 	// awayTime is how long a node may be without a session before it is down.
 	awayTime = 3 * second
-	// returnTime is how long nodes get to find a controller, after one has come or gone.
+	// returnTime is how long nodes get to find a controller, after theirs has gone.
 	// Open vSwitch pauses for up to 8 s between attempts.
 	returnTime = 15 * second
 	// stallTime is a pause of this controller's after which nodes may have given it up.
@@ -22,32 +22,52 @@ const (
 
 // The roll says which nodes are there. Only the owner of slot 0 calls it.
 type roll struct {
-	term    uint64
-	present map[int64]*presence // nil at the other controllers
-	// Before these times no node is missed, or none that was last at another controller.
-	allExcused, othersExcused ticks
+	peers   map[int64]bool      // the other controllers, each with whether it was ever linked
+	present map[int64]*presence // nil at those others
+	// Before these times no node is missed: at all, that was last at another controller,
+	// or that this one has yet to see.
+	allExcused, othersExcused, unseenExcused ticks
 }
 
 type presence struct {
 	away   ticks
+	seen   bool
 	here   bool // its last session was with this controller
 	damper damper
 }
 
 func (r *roll) excuseAll(now ticks) { r.allExcused = now + returnTime }
 
+// followPeers excuses the nodes of a controller that has gone, or that cannot be heard.
+func (m *Monitor) followPeers(view *cluster.View) {
+	r := &m.roll
+	for id := range r.peers {
+		if _, runs := view.Controller(id); !runs {
+			r.othersExcused = m.now + returnTime
+			delete(r.peers, id)
+		}
+	}
+	for _, c := range view.Controllers {
+		switch {
+		case c.ID == view.Self:
+		case m.config.Cluster.Linked(c.ID):
+			r.peers[c.ID] = true
+		case r.peers[c.ID]:
+			r.othersExcused = m.now + returnTime
+		default: // it is joining, and may already have nodes
+			r.peers[c.ID], r.othersExcused = false, max(r.othersExcused, m.now+second)
+		}
+	}
+}
+
 func (m *Monitor) callRoll() {
 	r, view := &m.roll, m.config.Cluster.View()
-	unheard := func(c schema.Controller) bool { return c.ID != view.Self && !m.config.Cluster.Linked(c.ID) }
-	if view.Term != r.term || slices.ContainsFunc(view.Controllers, unheard) {
-		r.term, r.othersExcused = view.Term, m.now+returnTime
-	}
-	if view.Slots[0].Owner != view.Self {
+	if m.followPeers(view); view.Slots[0].Owner != view.Self {
 		r.present = nil
 		return
 	}
 	if r.present == nil {
-		r.present = map[int64]*presence{}
+		r.present, r.unseenExcused = map[int64]*presence{}, m.now+returnTime
 	}
 	for id, s := range m.cabling {
 		stored := m.ledger.known(subject{node: id}, finding{s.State, s.Problem})
@@ -59,7 +79,7 @@ func (m *Monitor) callRoll() {
 		}
 		cause := absence
 		if m.config.Hub.Connected(id) {
-			cause, p.away, p.here = "", 0, m.nodes[id] != nil
+			cause, p.away, p.seen, p.here = "", 0, true, m.nodes[id] != nil
 		}
 		// Enrolling, or a switch's first connection, is what ends being unseen.
 		if stored.state == schema.Unseen || cause != "" && !m.missed(p, stored) {
@@ -77,6 +97,7 @@ func (m *Monitor) callRoll() {
 // missed counts a tick of a node's absence, and reports whether that makes it down.
 func (m *Monitor) missed(p *presence, stored finding) bool {
 	p.away++
-	excused := m.now < m.roll.allExcused || m.now < m.roll.othersExcused && !p.here
+	r := &m.roll
+	excused := m.now < r.allExcused || m.now < r.othersExcused && !p.here || m.now < r.unseenExcused && !p.seen
 	return p.damper.failing && stored.state == schema.Down || p.away > awayTime && !excused
 }

@@ -39,6 +39,7 @@ func TestAnAbsentNodeIsDown(t *testing.T) {
 func TestOneControllerJudgesAllNodes(t *testing.T) {
 	onLink(t, func(w *world) {
 		writes := w.during(func() {
+			w.start(3) // which is no reason to wait longer
 			w.disconnect("n2")
 			w.pass(3500 * time.Millisecond)
 			w.expect("n2", absence)
