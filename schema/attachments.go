@@ -1,9 +1,6 @@
 package schema
 
-import (
-	"fmt"
-	"slices"
-)
+import "fmt"
 
 // What a network's endpoints and fixed switches may name on the physical side.
 
@@ -36,13 +33,19 @@ func (w *publication) endpointAt(at hostInterface) string {
 
 // checkAttachments reports the endpoints that are where the fabric has no place for them.
 func (w *publication) checkAttachments(p *plan, problems *Problems) {
+	pinned := map[string]bool{}
+	for _, s := range p.switches {
+		if s.Node != nil {
+			pinned[s.Name] = true
+		}
+	}
 	for _, e := range p.endpoints {
 		h := w.hosts[e.HostID]
 		if h == nil || h.isHost && !h.linked {
 			continue
 		}
 		r := problems.about(p.doc, e.spec.Source, "endpoint", e.PortName())
-		if !h.isHost && !slices.ContainsFunc(p.switches, func(s *switchPlan) bool { return s.Node != nil && s.Name == e.Switch }) {
+		if !h.isHost && !pinned[e.Switch] {
 			r.add("host", "%q is an OpenFlow switch, which runs no distributed switch: pin switch %q, or name a host", h.Name, e.Switch)
 		}
 		if w.isTrunk(e.at()) {

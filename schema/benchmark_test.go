@@ -107,3 +107,46 @@ func BenchmarkEncoding(b *testing.B) {
 		}
 	})
 }
+
+// pinMany applies small pinned networks all over a ring.
+func (f *fixture) pinMany(networks int) {
+	docs := make([]Document, networks)
+	for i := range docs {
+		docs[i] = pair(fmt.Sprint("n", i), "", "", 100*Kbit)
+		docs[i].Endpoints = []EndpointSpec{{Name: "x", Switch: "a", Host: fmt.Sprint("n", i%16+1), Interface: fmt.Sprint(10 + i)}}
+	}
+	f.administer(docs...)
+}
+
+func BenchmarkApplyingTenThousandPinnedNetworks(b *testing.B) {
+	for range b.N {
+		b.StopTimer()
+		f := newFixture(b)
+		f.build(ring(16))
+		b.StartTimer()
+		f.pinMany(10_000)
+	}
+}
+
+// One network is on the link, and a thousand are not.
+func BenchmarkRepairingACutLink(b *testing.B) {
+	f := newFixture(b)
+	d := ring(16)
+	d.Fabric.Nodes = append(d.Fabric.Nodes, PhysNodeSpec{Name: "far", Kind: SwitchNode, DPID: 99})
+	f.build(d)
+	f.pinMany(1000)
+	d.Fabric.Links = append(d.Fabric.Links, cable("far:1", "n1:3", 0), cable("far:2", "n1:4", 0))
+	f.build(d)
+	n := f.pin(pair("cut", "far", "n1", 0))
+	f.restart()
+	for b.Loop() {
+		b.StopTimer()
+		f.ackAll(n.ID)
+		port := "far:" + f.network(n.ID).Links[0].Path.Hops[0].Ports[0]
+		b.StartTimer()
+		f.setPort(port, "no carrier")
+		b.StopTimer()
+		f.setPort(port, "")
+		b.StartTimer()
+	}
+}

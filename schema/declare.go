@@ -150,6 +150,10 @@ func (d *declaration) writeNode(old *physNodeRow, spec *PhysNodeSpec, declared b
 		set += `, state = 'unseen', problem = NULL, plain = 0`
 		d.change.holders = append(d.change.holders, old.ID)
 	}
+	if old.Kind != spec.Kind { // endpoints may have been waiting for it
+		d.execOf(d.ids(`SELECT p.id FROM phys_ports p JOIN port_map m ON m.phys_port_id = p.id WHERE p.phys_node_id = ?`, old.ID),
+			`UPDATE `+d.byKey("phys_ports")+` SET edge = ? WHERE id IN (?)`, spec.Kind == SwitchNode)
+	}
 	d.exec(`UPDATE phys_nodes SET `+set+` WHERE id = ?`, append(values, old.ID)...)
 	old.Kind, d.change.nodes, d.changedHosts = spec.Kind, append(d.change.nodes, old.ID), append(d.changedHosts, old.ID)
 }

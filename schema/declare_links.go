@@ -12,6 +12,7 @@ type declaredLink struct {
 	ends   [2]hostInterface // in the row's order, once it has one
 	tunnel bool
 	old    *physLinkRow
+	robbed bool // another link names a port that LLDP had found for it
 }
 
 func physLinkName(a, b PhysEnd) string { return fmt.Sprintf("link [%s, %s]", a, b) }
@@ -73,6 +74,7 @@ func (d *declaration) declareLinks(docs []Document) {
 			d.changeFabric()
 			old.Declared, old.found = true, [2]bool{!l.ends[0].isSet(), !l.ends[1].isSet()}
 			d.unplug(old)
+			l.robbed = true
 		default:
 			continue
 		}
@@ -138,7 +140,7 @@ func (d *declaration) writeLink(l *declaredLink) {
 		before = fields(ends, optional("bandwidth", old.Bandwidth), optional("latency", old.Latency))
 	}
 	after := fields(l.Ends, optional("bandwidth", l.Bandwidth), optional("latency", l.Latency))
-	if !d.note(physLinkName(l.Ends[0], l.Ends[1]), before, after) && !slices.Contains(d.change.links, old.ID) {
+	if !d.note(physLinkName(l.Ends[0], l.Ends[1]), before, after) && !l.robbed {
 		return
 	}
 	ports := old.portIDs

@@ -13,7 +13,7 @@ type physNodeRow struct {
 }
 
 // awaited says that the node is a host which is there only because something names it.
-func (n *physNodeRow) awaited() bool { return n.Kind == HostNode && !n.declared && !n.enrolled }
+func (n *physNodeRow) awaited() bool { return n.Kind == HostNode && !n.isDeclared() && !n.enrolled }
 
 // A physLinkRow is a row of phys_links, with its ports.
 type physLinkRow struct {

@@ -87,11 +87,11 @@ func (r *reservation) frees(next *reservation) bool {
 	return false
 }
 
-// reason returns why the network is stranded: the first reason that before lacks.
+// reason returns why the network is stranded: the first way in which it is worse off than before.
 func (r *reservation) reason(before *reservation) (reason string) {
 	var first strandedKey
 	for key, why := range r.stranded {
-		if before != nil && before.stranded[key] != "" {
+		if before != nil && (before.stranded[key] != "" || before.stranded[strandedKey{key.linkID, broken}] != "") {
 			continue
 		}
 		if reason == "" || key.linkID < first.linkID || key.linkID == first.linkID && key.state < first.state {

@@ -46,16 +46,33 @@ func (e *entry) size() int {
 		bytesOf(n.Switches) + bytesOf(n.Links) + bytesOf(n.Endpoints) + bytesOf(n.Holders)
 	for i := range n.Switches {
 		size += len(n.Switches[i].Name) + bytesOf(n.Switches[i].Subnets)
+		if node := n.Switches[i].Node; node != nil {
+			size += int(unsafe.Sizeof(*node)) + len(node.Name)
+		}
 	}
 	for i := range n.Links {
-		size += len(n.Links[i].Ends[0].Switch) + len(n.Links[i].Ends[1].Switch)
+		size += len(n.Links[i].Ends[0].Switch) + len(n.Links[i].Ends[1].Switch) + pathBytes(n.Links[i].Path)
 	}
 	for i := range n.Endpoints {
 		p := &n.Endpoints[i]
-		size += len(p.Name) + len(p.Switch) + len(p.Host) + len(p.Interface) + bytesOf(p.IPs)
+		size += len(p.Name) + len(p.Switch) + len(p.Host) + len(p.Interface) + bytesOf(p.IPs) + pathBytes(p.Path)
 	}
 	for i := range n.Holders {
 		size += len(n.Holders[i].Name) + len(n.Holders[i].KeyFingerprint)
+	}
+	return size
+}
+
+func pathBytes(p *schema.Path) int {
+	if p == nil {
+		return 0
+	}
+	size := int(unsafe.Sizeof(*p)) + len(p.Broken) + bytesOf(p.Stops) + bytesOf(p.Hops)
+	for _, s := range p.Stops {
+		size += len(s.Name) + len(s.Kind)
+	}
+	for _, h := range p.Hops {
+		size += len(h.Ports[0]) + len(h.Ports[1])
 	}
 	return size
 }
