@@ -26,9 +26,16 @@ var effects = map[string]string{
 
 	"Stop waiting for a host that is gone": joined + web + " down +h1",
 	"Delete a network":                     "-h1",
+
+	"Declare switches and links":      "-h1",
+	"Pin two switches, and link them": line + "n1, n2 at 0bit",
+	"Reserve bandwidth":               line + "n1, n2 at 100Mbit",
+	"Drain a link":                    line + "n1, n3, n2 at 100Mbit",
+	"Delete physical links":           line + "n1, n3, n2 at 100Mbit broken",
 }
 
 const (
+	line   = "s1[] s2[] [s1:1, s2:1] over "
 	dual   = "front[10.9.0.0/24 fd09::/64]"
 	joined = dual + " back[] [back:1, front:3] "
 	web    = "web=front:1@h1/p0[10.9.0.2 fd09::2]"
@@ -41,7 +48,9 @@ func summary(n *Network) string {
 		add("%s%v", s.Name, s.Subnets)
 	}
 	for _, l := range n.Links {
-		add("%s", l)
+		if add("%s", l); l.Path != nil {
+			add("over %s at %s%s", l.Path.stopNames(), l.Path.Bandwidth, map[bool]string{true: " broken"}[l.Path.Broken != ""])
+		}
 	}
 	for _, e := range n.Endpoints {
 		if add("%s=%s:%d@%s/%s%v", e.Name, e.Switch, e.Port, e.Host, e.Interface, e.IPs); !e.Enabled {
@@ -75,7 +84,8 @@ func TestTheCookbook(t *testing.T) {
 			f.equal(title, string(out), unbox.Replace(block[2]))
 			f.check(err)
 			if !strings.HasPrefix(block[1], "SELECT") {
-				f.equal(title, summary(f.network(1)), effects[title])
+				newest, _ := f.NetworkID(f.ctx, "acme", "line")
+				f.equal(title, summary(f.network(max(newest, 1))), effects[title])
 				checked++
 			}
 		}

@@ -119,7 +119,7 @@ func (w *publication) observePort(p PortSeen, c *fabricChange) {
 }
 
 // observeCable makes two ports the ends of a link: a declared one that agrees with
-// them if there is one, and else a new one. What LLDP found earlier gives way.
+// them if there is one, and else a new one between switches. What LLDP found earlier gives way.
 func (w *publication) observeCable(ends [2]PortSeen, c *fabricChange) {
 	var in [2]*physLinkRow
 	var named [2]bool
@@ -140,8 +140,7 @@ func (w *publication) observeCable(ends [2]PortSeen, c *fabricChange) {
 			return
 		}
 	}
-	var links int
-	if link == nil && w.get(into{&links}, `SELECT COUNT(*) FROM phys_links`) && links >= MaxFabricLinks {
+	if link == nil && !w.mayDiscover(ends) {
 		return
 	}
 
@@ -181,6 +180,14 @@ func (w *publication) mayBeTrunk(p PortSeen) bool {
 	return isPortName(p.Port) && w.get(into{&id}, `SELECT id FROM phys_nodes WHERE id = ?`, p.NodeID) &&
 		!w.get(into{&id}, `SELECT id FROM phys_ports WHERE phys_node_id = ? AND name = ? AND edge = 1`, p.NodeID, p.Port) &&
 		w.endpointAt(hostInterface{p.NodeID, p.Port}) == ""
+}
+
+// mayDiscover says that a link may be added that nobody has declared. A host may hear a
+// switch on an interface that is not meant for tenants, so both nodes must be switches.
+func (t *tx) mayDiscover(ends [2]PortSeen) (may bool) {
+	t.get(into{&may}, `SELECT (SELECT COUNT(*) FROM phys_nodes WHERE id IN (?, ?) AND kind = 'switch') = 2
+		AND (SELECT COUNT(*) FROM phys_links) < ?`, ends[0].NodeID, ends[1].NodeID, MaxFabricLinks)
+	return may
 }
 
 // declaredFor returns the declared link that a cable most likely is, or nil.

@@ -41,12 +41,15 @@ func TestLLDPFindsPortsAndLinks(t *testing.T) {
 	edge.Endpoints = []EndpointSpec{{Name: "x", Switch: "a", Host: "n3", Interface: "9"}}
 	f.pin(edge)
 	f.delete("edge")
+	f.startHost("h1")
+	f.sync()
 	f.writesNothing("no news", func() {
 		f.findCable("n3:1", "n2:2")
 		f.findCable("n1:5", "n3:4")    // declared otherwise
 		f.findCable("n3:9", "n1:9")    // an edge port
 		f.findCable("n3:7", "n3:8")    // a loop
 		f.findCable("n3:\xff", "n1:8") // no name
+		f.findCable("h1:eth0", "n1:8") // a host's link must be declared
 		f.setPort("n3:1", "")
 		f.setPort("n3:44", "no carrier")
 		f.equal("applied again", f.administer(d), "fabric unchanged\n")

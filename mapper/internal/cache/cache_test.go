@@ -20,9 +20,11 @@ type (
 func TestEveryLookupFromEveryTier(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, d *database) {
 		n, other := d.apply("n", on("a", "h1", "p0")), d.apply("other", on("b", "h1", "p1"))
-		a, b, s, link := n.Endpoints[0], other.Endpoints[0], n.Switches[0], n.Links[0].ID
-		d.wire(3)
-		d.exec(`INSERT INTO path_map (link_id, hop, phys_link_id) VALUES (?, 1, 1), (?, 0, 2), (?, 0, 1)`, link, link, other.Links[0].ID)
+		a, b, s := n.Endpoints[0], other.Endpoints[0], n.Switches[0]
+		d.wire()
+		d.exec(`UPDATE phys_links SET drained = 1 WHERE id = 3`)
+		long, short := d.pin("long", "n1", "n3"), d.pin("short", "n1", "n2")
+		hop, pinned := hopOf(long, 1), long.Switches[1]
 		memcached := newMemcached(t)
 		first, second := d.controller(Config{}, memcached), d.controller(Config{}, memcached)
 
@@ -30,12 +32,14 @@ func TestEveryLookupFromEveryTier(t *testing.T) {
 		port := mapping{NetworkID: n.ID, PortID: a.PortID, PhysNodeID: a.HostID, Interface: "p0"}
 		label := mapping{NetworkID: n.ID, PortID: a.PortID, Scope: "tunnel", Label: a.Label}
 		flood := mapping{NetworkID: n.ID, NodeID: s.ID, Scope: "tunnel", Label: s.Label}
-		hop := mapping{NetworkID: n.ID, LinkID: link, Hop: 1, PhysLinkID: 1}
+		hopLabel := mapping{NetworkID: long.ID, LinkID: hop.LinkID, Hop: 1, Scope: schema.LinkScope(2), Label: hop.Label}
 		for q, want := range map[lookup][]mapping{
 			{Kind: schema.PlaceOfNode, NetworkID: n.ID, ID: a.ID}:                     {node},
 			{Kind: schema.NodesOnPhysNode, ID: a.HostID}:                              {node, {NetworkID: other.ID, NodeID: b.ID, PhysNodeID: a.HostID}},
-			{Kind: schema.PathOfLink, NetworkID: n.ID, ID: link}:                      {{NetworkID: n.ID, LinkID: link, PhysLinkID: 2}, hop},
-			{Kind: schema.LinksOnPhysLink, ID: 1}:                                     {hop, {NetworkID: other.ID, LinkID: other.Links[0].ID, PhysLinkID: 1}},
+			{Kind: schema.PlaceOfNode, NetworkID: long.ID, ID: pinned.ID}:             {{NetworkID: long.ID, NodeID: pinned.ID, PhysNodeID: pinned.Node.ID}},
+			{Kind: schema.PathOfLink, NetworkID: long.ID, ID: hop.LinkID}:             {hopOf(long, 0), hop},
+			{Kind: schema.LinksOnPhysLink, ID: 1}:                                     {hopOf(long, 0), hopOf(short, 0)},
+			{Kind: schema.OwnerOfLabel, ID: int64(hop.Label), Name: hopLabel.Scope}:   {hopLabel},
 			{Kind: schema.InterfaceOfPort, NetworkID: n.ID, ID: a.PortID}:             {port},
 			{Kind: schema.PortOnInterface, ID: a.HostID, Name: "p0"}:                  {port},
 			{Kind: schema.LabelOfPort, NetworkID: n.ID, ID: a.PortID, Name: "tunnel"}: {label},
@@ -60,9 +64,9 @@ func TestEveryLookupFromEveryTier(t *testing.T) {
 			second.expect("process", q, want...)
 		}
 		got := first.Stats()
-		equal(t, "the first's tiers", []Tier{got.Process, got.Memcached, got.SQL}, []Tier{{20, 20}, {0, 20}, {10, 10}})
+		equal(t, "the first's tiers", []Tier{got.Process, got.Memcached, got.SQL}, []Tier{{22, 22}, {0, 22}, {12, 10}})
 		got = second.Stats()
-		equal(t, "the second's tiers", []Tier{got.Process, got.Memcached, got.SQL}, []Tier{{20, 20}, {20, 0}, {0, 0}})
+		equal(t, "the second's tiers", []Tier{got.Process, got.Memcached, got.SQL}, []Tier{{22, 22}, {22, 0}, {0, 0}})
 	})
 }
 
@@ -94,11 +98,12 @@ func TestAChangeCostsOtherNetworksNothing(t *testing.T) {
 
 func TestWhatIsNotPublishedIsNotKept(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, d *database) {
-		n := d.apply("n")
-		d.wire(1)
+		d.wire()
+		n := d.pin("n", "n1", "n2")
 		c := d.controller(Config{}, newMemcached(t))
-		d.exec(`INSERT INTO path_map (link_id, hop, phys_link_id) VALUES (?, 0, 1)`, n.Links[0].ID)
-		hop := mapping{NetworkID: n.ID, LinkID: n.Links[0].ID, PhysLinkID: 1}
+		hop := hopOf(n, 0)
+		hop.Label = 4000
+		d.exec(`UPDATE path_map SET label = ?`, hop.Label)
 		for _, q := range []lookup{{Kind: schema.PathOfLink, NetworkID: n.ID, ID: hop.LinkID}, {Kind: schema.LinksOnPhysLink, ID: 1}} {
 			c.expect("sql", q, hop)
 			c.expect("sql", q, hop)

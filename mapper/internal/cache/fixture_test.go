@@ -125,15 +125,34 @@ func (d *database) apply(name string, endpoints ...schema.EndpointSpec) *schema.
 	return n
 }
 
-// wire adds physical links 1 to n, each between two physical switches of its own.
-func (d *database) wire(n int) {
-	for i := 1; i <= n; i++ {
-		for _, end := range []int{1000 + 2*i, 1001 + 2*i} {
-			d.exec(`INSERT INTO phys_nodes (id, name, kind) VALUES (?, ?, 'switch')`, end, fmt.Sprint("n", end))
-			d.exec(`INSERT INTO phys_ports (id, phys_node_id, name) VALUES (?, ?, '1')`, end, end)
-		}
-		d.exec(`INSERT INTO phys_links (id, a_port_id, b_port_id) VALUES (?, ?, ?)`, i, 1000+2*i, 1001+2*i)
+// wire declares switches n1 to n4 in a ring. Physical link i leads from the i-th to the next.
+func (d *database) wire() {
+	var fabric schema.FabricSpec
+	for i := 1; i <= 4; i++ {
+		name, next := fmt.Sprint("n", i), fmt.Sprint("n", i%4+1)
+		fabric.Nodes = append(fabric.Nodes, schema.PhysNodeSpec{Name: name, Kind: schema.SwitchNode})
+		fabric.Links = append(fabric.Links, schema.PhysLinkSpec{Ends: [2]schema.PhysEnd{{Node: name, Port: "2"}, {Node: next, Port: "1"}}})
 	}
+	_, err := d.Apply(d.ctx, []schema.Document{{Fabric: &fabric}}, schema.ApplyOptions{Admin: true})
+	check(d.t, err)
+}
+
+// pin applies a network whose two switches are on two nodes of the ring.
+func (d *database) pin(name, near, far string) *schema.Network {
+	d.t.Helper()
+	doc := document(name)
+	doc.Switches[0].Node, doc.Switches[1].Node = near, far
+	result, err := d.Apply(d.ctx, []schema.Document{doc}, schema.ApplyOptions{Admin: true})
+	check(d.t, err)
+	n, err := d.Network(d.ctx, result.Networks[0].ID)
+	check(d.t, err)
+	return n
+}
+
+// hopOf returns the mapping of a hop of a network's first link.
+func hopOf(n *schema.Network, hop int) schema.Mapping {
+	h := n.Links[0].Path.Hops[hop]
+	return schema.Mapping{NetworkID: n.ID, LinkID: n.Links[0].ID, Hop: hop, PhysLinkID: h.LinkID, Label: h.Label}
 }
 
 // A controller is a cache that follows a database when it is told to.

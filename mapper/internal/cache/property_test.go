@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -33,6 +34,12 @@ func (w *world) applySome() {
 			endpoints = append(endpoints, on(name, pick(w, "h1", "h2", "h3"), pick(w, "", "p0", "p1", "p2", "p3")))
 		}
 	}
+	if w.random.IntN(3) == 0 {
+		doc := document(pick(w, "x", "y", "z"))
+		doc.Switches[0].Node, doc.Switches[1].Node = "n1", pick(w, "n2", "n3")
+		_, _ = w.Apply(w.ctx, []schema.Document{doc}, schema.ApplyOptions{Admin: true}) // it is refused if too much is drained
+		return
+	}
 	// It is refused if an interface is taken.
 	_, _ = w.Apply(w.ctx, []schema.Document{document(pick(w, "x", "y", "z"), endpoints...)}, schema.ApplyOptions{})
 }
@@ -54,7 +61,7 @@ func (w *world) writeByHand() {
 		{`DELETE FROM nodes WHERE id = ?`, nodes},
 		{`INSERT INTO nodes (network_id, kind, name) VALUES (?, 'router', 'wrong')`, `SELECT id FROM networks`},
 		{`DELETE FROM nodes WHERE kind = 'router'`},
-		{`INSERT INTO path_map (link_id, hop, phys_link_id) VALUES (?, ` + pick(w, "0", "1") + `, ?)`, links, `SELECT id FROM phys_links`},
+		{`UPDATE phys_links SET drained = 1 - drained WHERE id = ?`, `SELECT id FROM phys_links`},
 		{`UPDATE path_map SET phys_link_id = ? WHERE link_id = ?`, `SELECT id FROM phys_links`, links},
 		{`DELETE FROM path_map WHERE link_id = ?`, links},
 		{`UPDATE node_map SET phys_node_id = ? WHERE node_id = ?`, hosts, nodes},
@@ -108,6 +115,11 @@ func (w *world) questions() (some []lookup) {
 		}
 		for _, l := range n.Links {
 			some = append(some, lookup{Kind: schema.PathOfLink, NetworkID: n.ID, ID: l.ID}, lookup{Kind: schema.LinksOnPhysLink, ID: 1 + n.ID%2})
+			if l.Path != nil {
+				h := l.Path.Hops[0]
+				some = append(some, lookup{Kind: schema.OwnerOfLabel, ID: int64(h.Label), Name: schema.LinkScope(h.LinkID)},
+					lookup{Kind: schema.PlaceOfNode, NetworkID: n.ID, ID: l.Ends[1].SwitchID})
+			}
 		}
 		for _, e := range n.Endpoints {
 			some = append(some,
@@ -140,7 +152,9 @@ func (w *world) compare(c *controller, when string) {
 	for i, n := range c.networks(ids...) {
 		want, err := w.Network(w.ctx, ids[i])
 		check(w.t, err)
-		equal(w.t, when+": network", *n, *want)
+		got, _ := json.Marshal(n) // which follows the pointers
+		wanted, _ := json.Marshal(want)
+		equal(w.t, when+": network", string(got), string(wanted))
 	}
 }
 
@@ -152,7 +166,7 @@ func TestCachedLookupsEqualSQL(t *testing.T) {
 			database: d, random: rand.New(rand.NewPCG(seed, 1)), known: map[lookup]bool{},
 			servers: []*servertest.Memcached{newMemcached(t), newMemcached(t)}, dead: make([]bool, 2),
 		}
-		d.wire(2)
+		d.wire()
 		for _, maxBytes := range []int{0, -1, 16 << 10} {
 			w.controllers = append(w.controllers, d.controller(Config{MaxBytes: maxBytes, Timeout: defaultTimeout}, w.servers...))
 		}
