@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
@@ -22,7 +23,7 @@ var (
 // declaration, which stays as it was when an editor saves a file in another encoding.
 func (im *importer) decode(data []byte) (string, error) {
 	starts := func(prefix string) bool { return bytes.HasPrefix(data, []byte(prefix)) }
-	var code encoding.Encoding = encoding.Nop
+	code := encoding.Nop
 	switch {
 	case len(data) > MaxFileSize:
 		return "", im.errorf(0, "the file is larger than %d MiB, which is the most that is read", MaxFileSize>>20)
@@ -36,9 +37,12 @@ func (im *importer) decode(data []byte) (string, error) {
 		code = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 	case !utf8.Valid(data):
 		data = bytes.TrimPrefix(data, []byte("\ufeff"))
-		var err error
-		if code, err = im.codePage(data); err != nil {
+		if declared, err := im.declaredCode(data); err != nil {
 			return "", err
+		} else if declared != nil {
+			code = declared
+		} else {
+			data = im.mend(data)
 		}
 	}
 	text, err := code.NewDecoder().Bytes(data)
@@ -48,30 +52,38 @@ func (im *importer) decode(data []byte) (string, error) {
 	return cleaner.Replace(string(text)), nil
 }
 
-// codePage chooses the encoding of a file that is not in UTF-8.
-func (im *importer) codePage(data []byte) (encoding.Encoding, error) {
-	if declared := declaredEncoding.FindSubmatch(data[:min(len(data), 256)]); declared != nil {
-		name := strings.Replace(fold(string(declared[1])), "cp125", "windows125", 1)
-		if name == "iso88591" || name == "latin1" {
-			return charmap.Windows1252, nil // which has letters where Latin-1 has control characters
-		}
-		for _, code := range charmap.All {
-			if page, ok := code.(*charmap.Charmap); ok && fold(page.String()) == name {
-				return page, nil
+// declaredCode returns the encoding that an XML declaration names, or nil if it names
+// none, or one of Unicode's, which the bytes are known not to be in.
+func (im *importer) declaredCode(data []byte) (encoding.Encoding, error) {
+	declared := declaredEncoding.FindSubmatch(data[:min(len(data), 256)])
+	if declared == nil || strings.HasPrefix(fold(string(declared[1])), "utf") {
+		return nil, nil
+	}
+	code, err := htmlindex.Get(string(declared[1]))
+	if fold(string(declared[1])) == "latin1" { // Python writes latin-1
+		code, err = charmap.Windows1252, nil
+	}
+	if err != nil || code == encoding.Replacement {
+		return nil, im.errorf(1, "encoding %.64q is not supported: save the file as UTF-8", declared[1])
+	}
+	return code, nil
+}
+
+// mend takes each byte that is not UTF-8 for Latin-1, which is GML's own encoding. What
+// is UTF-8 stays, so one stray byte spoils no other name.
+func (im *importer) mend(data []byte) []byte {
+	text, noted := make([]byte, 0, len(data)), false
+	for len(data) > 0 {
+		r, size := utf8.DecodeRune(data)
+		if r == utf8.RuneError && size == 1 {
+			if r = charmap.Windows1252.DecodeByte(data[0]); !noted {
+				im.remark(1+bytes.Count(text, []byte("\n")), "", "bytes that are not UTF-8 are read as Latin-1: if names come out wrong, save the file as UTF-8", "")
+				noted = true
 			}
 		}
-		if !strings.HasPrefix(name, "utf") && !strings.HasSuffix(name, "ascii") {
-			return nil, im.errorf(1, "encoding %.64q is not supported: save the file as UTF-8", declared[1])
-		}
+		text, data = utf8.AppendRune(text, r), data[size:]
 	}
-	number := 0
-	for line := range bytes.Lines(data) {
-		if number++; !utf8.Valid(line) {
-			break
-		}
-	}
-	im.remark(number, "", "the file is not in UTF-8, so it is read as Latin-1: if names come out wrong, save it as UTF-8", "")
-	return charmap.Windows1252, nil
+	return text
 }
 
 // fold keeps the letters and digits of a name, in lower case, since programs write

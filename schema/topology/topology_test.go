@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 	"unicode/utf16"
 
 	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/simplifiedchinese"
 
 	"github.com/weftnet/weft/schema"
 	"github.com/weftnet/weft/schema/spec"
@@ -54,6 +56,7 @@ func TestEveryEncodingOfBothFormatsGivesOneFabric(t *testing.T) {
 		text := sample(t, name)
 		latin1, _ := charmap.ISO8859_1.NewEncoder().String(text)
 		mac, _ := charmap.Macintosh.NewEncoder().String(text)
+		gb, _ := simplifiedchinese.GB18030.NewEncoder().String(text)
 		variants := map[string]string{
 			"clean":            text,
 			"mark":             "\ufeff" + text,
@@ -67,10 +70,13 @@ func TestEveryEncodingOfBothFormatsGivesOneFabric(t *testing.T) {
 			"UTF-16LE":         inUTF16(binary.LittleEndian, "\ufeff"+text),
 			"UTF-16BE":         inUTF16(binary.BigEndian, text),
 			"Latin-1":          latin1,
+			"one stray byte":   strings.Replace(text, "network", "r\xe9seau", 1),
 			"declared Latin-1": strings.Replace(latin1, "utf-8", "ISO-8859-1", 1),
 		}
 		if strings.HasSuffix(name, "graphml") {
 			variants["declared page"] = strings.Replace(mac, "utf-8", "macintosh", 1)
+			variants["declared GB18030"] = strings.Replace(gb, "utf-8", "GB18030", 1)
+			variants["declared by Python"] = strings.Replace(latin1, "utf-8", "latin-1", 1)
 			variants["XML 1.1"] = strings.Replace(text, "1.0", "1.1", 1)
 		}
 		for variant, text := range variants {
@@ -267,7 +273,7 @@ func TestBrokenFiles(t *testing.T) {
 		{xml + "</graph><key id='d0' attr.name='label'/>", `f:5: key "d0" comes after`},
 		{xml + strings.Repeat("<a>", 100_000), "f:5: elements are nested more than 64 deep"},
 		{"<!DOCTYPE graphml [<!ENTITY e 'x'>]>\n<graphml>&e;</graphml>", "f:2: invalid XML: invalid character entity &e;"},
-		{"<?xml version='1.0' encoding='Shift_JIS'?><graphml>\x93\x8c", `f:1: encoding "Shift_JIS" is not supported`},
+		{"<?xml version='1.0' encoding='x-unknown'?><graphml>\x93\x8c", `f:1: encoding "x-unknown" is not supported`},
 	} {
 		if _, _, err := Read("f", []byte(c[0]), Options{}); err == nil || !strings.Contains(err.Error(), c[1]) || errors.Is(err, ErrFormat) {
 			t.Errorf("%.100q: got %v, want %q", c[0], err, c[1])
@@ -280,5 +286,17 @@ func TestBrokenFiles(t *testing.T) {
 	}
 	if _, _, err := ReadFile("testdata/coast.gml", Options{Cores: 1}); err == nil || !strings.Contains(err.Error(), `"cores" is for a host`) {
 		t.Errorf("cores on switches: got %v", err)
+	}
+}
+
+func TestTheDocumentedExample(t *testing.T) {
+	blocks := regexp.MustCompile("(?s)```\\w+\n(.*?)```").FindAllStringSubmatch(sample(t, "../../../docs/import.md"), 3)
+	f, notices, err := Read("east.gml", []byte(blocks[0][1]), Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	got := string(spec.FabricYAML(f)) + "notice: " + strings.Join(notices, "\nnotice: ") + "\n"
+	if want := blocks[1][1] + blocks[2][1]; got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }
