@@ -18,6 +18,8 @@ import (
 type Options struct {
 	// Keep leaves the deployment running until the context ends or Ctrl-C.
 	Keep bool
+	// Fabric names a GML, GraphML or spec file, whose topology the demo then runs.
+	Fabric string
 	// Out receives the demo's report. Nil means standard output.
 	Out io.Writer
 }
@@ -46,14 +48,21 @@ func Run(ctx context.Context, options Options) (err error) {
 		return rerunInUserNamespace(ctx, binary, options.Out)
 	}
 
-	l, err := lab.New(lab.Config{Binary: binary, Hosts: 3})
-	if err != nil {
+	d := &demo{out: options.Out}
+	hosts, parts := 3, d.parts()
+	if options.Fabric != "" {
+		f, err := d.readFabric(options.Fabric)
+		if err != nil {
+			return err
+		}
+		hosts, parts = len(f.spec.Nodes), f.parts()
+	}
+	if d.lab, err = lab.New(lab.Config{Binary: binary, Hosts: hosts}); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, l.Close()) }()
+	defer func() { err = errors.Join(err, d.lab.Close()) }()
 
-	d := &demo{lab: l, out: options.Out}
-	err = d.show(ctx)
+	err = d.show(ctx, parts)
 	switch {
 	case ctx.Err() != nil:
 		return errInterrupted
@@ -72,30 +81,42 @@ type demo struct {
 	lab          *lab.Lab
 	out          io.Writer
 	acme, globex tenant
+	suggestions  []string // commands to try, besides those of every demo
 }
 
 // A tenant's web and db have the addresses of the other tenant's. Its third
-// guest has addresses of its own.
+// guest, if it has one, has addresses of its own.
 type tenant struct {
 	name           string
 	web, db, third *lab.Guest
 }
 
-func (t tenant) guests() []*lab.Guest { return []*lab.Guest{t.web, t.db, t.third} }
+func (t tenant) guests() []*lab.Guest {
+	if t.third == nil {
+		return []*lab.Guest{t.web, t.db}
+	}
+	return []*lab.Guest{t.web, t.db, t.third}
+}
 
 func (d *demo) tenants() []tenant { return []tenant{d.acme, d.globex} }
 
-func (d *demo) show(ctx context.Context) error {
-	for _, part := range []struct {
-		title string
-		run   func(context.Context) error
-	}{
+type part struct {
+	title string
+	run   func(context.Context) error
+}
+
+func (d *demo) parts() []part {
+	return []part{
 		{"A controller and three hosts, each in its own network namespace", d.startHosts},
 		{"Two tenants with the same addresses, as the database maps them", d.addTenants},
 		{"Traffic", d.showTraffic},
 		{"Isolation", d.showIsolation},
 		{"Throughput", d.showThroughput},
-	} {
+	}
+}
+
+func (d *demo) show(ctx context.Context, parts []part) error {
+	for _, part := range parts {
 		d.printf("\n%s\n", part.title)
 		if err := part.run(ctx); err != nil {
 			return fmt.Errorf("a check of the demo failed: %w", err)
@@ -104,12 +125,27 @@ func (d *demo) show(ctx context.Context) error {
 	return nil
 }
 
-func (d *demo) startHosts(ctx context.Context) error {
-	offload := lab.OffloadAuto
+func offload() lab.Offload {
 	if inUserNamespace() {
-		offload = lab.OffloadOff
+		return lab.OffloadOff
 	}
-	if err := d.lab.StartWeft(ctx, offload); err != nil {
+	return lab.OffloadAuto
+}
+
+// forwarding says how a host forwards.
+func forwarding(status lab.HostStatus) string {
+	switch {
+	case status.Datapath == "ebpf":
+		return "in the kernel, with eBPF"
+	case inUserNamespace():
+		return "in Go (eBPF needs root)"
+	default:
+		return fmt.Sprintf("in Go (%s)", status.DatapathReason)
+	}
+}
+
+func (d *demo) startHosts(ctx context.Context) error {
+	if err := d.lab.StartWeft(ctx, offload()); err != nil {
 		return err
 	}
 	for _, h := range d.lab.Hosts {
@@ -117,14 +153,7 @@ func (d *demo) startHosts(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		switch {
-		case status.Datapath == "ebpf":
-			d.passed("%s (%s) forwards in the kernel, with eBPF", h.Name, h.IP)
-		case inUserNamespace():
-			d.passed("%s (%s) forwards in Go (eBPF needs root)", h.Name, h.IP)
-		default:
-			d.passed("%s (%s) forwards in Go (%s)", h.Name, h.IP, status.DatapathReason)
-		}
+		d.passed("%s (%s) forwards %s", h.Name, h.IP, forwarding(status))
 	}
 	return nil
 }

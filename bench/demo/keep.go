@@ -35,6 +35,9 @@ func (d *demo) printHints(binary string) {
 	}
 	d.printf("\nThen try:\n\n")
 	d.printf("  weft get endpoints\n")
+	for _, command := range d.suggestions {
+		d.printf("  %s\n", command)
+	}
 	d.printf("  acme_web ping -c 3 %s\n", d.acme.db.IPv4)
 	d.printf("  globex_db sh\n")
 	d.printf("  %ssqlite3 %s 'SELECT * FROM endpoints'\n", sudo, shellQuote(d.lab.ControllerFile("weft.db")))

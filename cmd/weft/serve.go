@@ -118,5 +118,6 @@ func newDemo() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&options.Keep, "keep", false, "keep it running to look around, until Ctrl-C")
+	cmd.Flags().StringVar(&options.Fabric, "fabric", "", "run the topology in this GML, GraphML or spec `FILE`, and repair a path across it")
 	return cmd
 }

@@ -37,14 +37,17 @@ func (ns *Namespace) SetDown(name string) error {
 }
 
 // Limit makes an interface send no faster than a cable of that speed, from a queue
-// of 20 ms that drops what does not fit.
+// of 20 ms or 128 KiB that drops what does not fit. Zero lifts the limit.
 func (ns *Namespace) Limit(name string, speed schema.Bandwidth) error {
 	rate := uint64(speed / 8)
 	burst := max(uint32(rate/200), 3200) // a busy machine's timers are late
 	return ns.configure(name, func(link netlink.Link) error {
+		root := netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT}
+		if speed == 0 {
+			return ns.Netlink.QdiscDel(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "tbf"})
+		}
 		return ns.Netlink.QdiscReplace(&netlink.Tbf{
-			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
-			Rate:       rate, Buffer: netlink.Xmittime(rate, burst), Limit: burst + uint32(rate/50),
+			QdiscAttrs: root, Rate: rate, Buffer: netlink.Xmittime(rate, burst), Limit: max(uint32(rate/50), 128<<10),
 		})
 	})
 }

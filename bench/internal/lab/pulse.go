@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/weftnet/weft/schema"
 )
 
 // A Pace says how a Pulse sends.
@@ -19,6 +21,11 @@ type Pace struct {
 	// Window, unless it is zero, is the most that may be on their way. A busy machine
 	// then overflows no queue, so every loss is the network's.
 	Window int
+}
+
+// AtRate returns the pace of datagrams of a size whose contents make up a rate.
+func AtRate(rate schema.Bandwidth, size int) Pace {
+	return Pace{Interval: time.Duration(8*size) * time.Second / time.Duration(rate), Size: size}
 }
 
 // A Tally is what a Pulse has seen.

@@ -111,7 +111,7 @@ func (w *Wire) Mend() error {
 	return nil
 }
 
-// Limit makes the wire as slow as that in each direction, and declares it so.
+// Limit makes the wire as slow as that in each direction, and declares it so. Zero undoes it.
 func (w *Wire) Limit(speed schema.Bandwidth) error {
 	w.Bandwidth = speed
 	return errors.Join(w.duct.Limit(w.middle(0), speed), w.duct.Limit(w.middle(1), speed))
@@ -119,6 +119,3 @@ func (w *Wire) Limit(speed schema.Bandwidth) error {
 
 // Capture records the wire. What comes from its first end is received, and what goes there is sent.
 func (w *Wire) Capture() (*Capture, error) { return w.duct.Capture(w.middle(0)) }
-
-// Deliver makes frames arrive at one end, as if the other had sent them.
-func (w *Wire) Deliver(end int, frames ...[]byte) error { return w.duct.Send(w.middle(end), frames...) }
