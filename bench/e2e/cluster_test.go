@@ -72,10 +72,18 @@ func start(t *testing.T, paths ...datapath) *cluster {
 // newCluster returns a cluster on which nothing runs yet.
 func newCluster(t *testing.T) *cluster {
 	t.Helper()
+	c := clusterOf(t, 3)
+	c.h1, c.h2, c.h3 = c.Hosts[0], c.Hosts[1], c.Hosts[2]
+	return c
+}
+
+// clusterOf is newCluster for any number of hosts, which are only in Hosts.
+func clusterOf(t *testing.T, hosts int) *cluster {
+	t.Helper()
 	requireRoot(t)
-	l, err := lab.New(lab.Config{Binary: weftBinary, Hosts: 3})
+	l, err := lab.New(lab.Config{Binary: weftBinary, Hosts: hosts})
 	check(t, err)
-	c := &cluster{l, l.Hosts[0], l.Hosts[1], l.Hosts[2], map[*lab.Host]datapath{}, map[*lab.Host]int{}}
+	c := &cluster{Lab: l, paths: map[*lab.Host]datapath{}, malformed: map[*lab.Host]int{}}
 	t.Cleanup(func() {
 		if t.Failed() {
 			c.logState(t)

@@ -190,3 +190,42 @@ func TestDemoExplainsClosedUserNamespaces(t *testing.T) {
 	expectWords(t, string(out), "user namespace", "sudo")
 	d.expectNothingLeft(t)
 }
+
+// The first topology has parallel links, a self-loop, a repeated label and an island. The second has no cycle.
+var demoTopologies = map[string]string{
+	"root": `graph [ multigraph 1
+  node [ id 0 label "São Paulo" ] node [ id 1 label "A name too long for an interface" ] node [ id 2 label "controller" ]
+  node [ id 3 label "Lima" ] node [ id 4 label "Lima" ]
+  edge [ source 0 target 1 ] edge [ source 0 target 1 ] edge [ source 1 target 2 ] edge [ source 2 target 3 ]
+  edge [ source 3 target 0 ] edge [ source 3 target 3 ] ]`,
+	"nobody": `fabric:
+  nodes: [{name: a, kind: switch, dpid: 1}, {name: b, kind: host}, {name: c, kind: switch}]
+  links: [{ends: ["a:1", b], bandwidth: 1Gbit}, {ends: [b, c]}]`,
+}
+
+func TestDemoOfAFabric(t *testing.T) {
+	forEachUser(t, func(t *testing.T, d *demoRun) {
+		file, want := filepath.Join(d.dir, "topology"), []string{"5 nodes", "all 5 links", "with eBPF", "numbered datagrams arrived", "paused for"}
+		text := demoTopologies["root"]
+		if d.user != nil {
+			text, want = demoTopologies["nobody"], []string{"3 nodes", "in Go", "marked as broken", "came back"}
+		}
+		check(t, os.WriteFile(file, []byte(text), 0o644))
+		d.start(t, "--fabric", file, "--keep")
+		d.awaitOutput(t, "A failure")
+		d.awaitOutput(t, "Ctrl-C")
+		expectWords(t, d.output(t), append(want, "10Mbit reserved", "VLAN tags", "All checks passed")...)
+
+		functions := strings.Join(regexp.MustCompile(`(?m)^ +(\w+\(\)|weft get) .*$`).FindAllString(d.output(t), -1), "\n")
+		out, err := d.command("sh", "-ec", functions).CombinedOutput()
+		if err != nil {
+			t.Fatalf("%v\n%s\n%s", err, functions, out)
+		}
+		expectWords(t, string(out), "s1:2")
+		d.pressCtrlC(t)
+		if err := d.cmd.Wait(); err != nil {
+			t.Errorf("%v\n%s", err, d.output(t))
+		}
+		d.expectNothingLeft(t)
+	})
+}

@@ -14,8 +14,9 @@ import (
 
 // A tenantController is the test's own end of one virtual switch's connection.
 type tenantController struct {
-	t    *testing.T
-	conn net.Conn
+	t       *testing.T
+	conn    net.Conn
+	unasked []openflow.Message
 }
 
 // control applies a document, made for an app's name, and returns the switches'
@@ -34,7 +35,7 @@ func (c *cluster) control(t *testing.T, switches int, document func(app string) 
 		conn, err := listener.Accept()
 		check(t, err)
 		t.Cleanup(func() { conn.Close() })
-		s := &tenantController{t, conn}
+		s := &tenantController{t: t, conn: conn}
 		for _, m := range s.exchange(openflow.NewHello(), &openflow.FeaturesRequest{}) {
 			if features, ok := m.(*openflow.FeaturesReply); ok {
 				all[features.DPID] = s
@@ -67,6 +68,8 @@ func (s *tenantController) exchange(messages ...openflow.Message) (answers []ope
 			return answers
 		case *openflow.EchoRequest:
 			write(xid, &openflow.EchoReply{Data: m.Data})
+		case *openflow.PacketIn, *openflow.PortStatus, *openflow.FlowRemoved:
+			answers, s.unasked = append(answers, m), append(s.unasked, m)
 		default:
 			answers = append(answers, m)
 		}

@@ -9,38 +9,44 @@ import (
 	"github.com/weftnet/weft/bench/internal/lab"
 )
 
+// honestFrames returns frames from a that port security passes.
+func honestFrames(a, to *lab.Guest, mark []byte) map[string][]byte {
+	return map[string][]byte{
+		"IPv4":          udpFrame(v4(a), v4(to), mark),
+		"IPv6":          udpFrame(v6(a), v6(to), mark),
+		"not IP":        plainFrame(a.MAC, to.MAC, mark),
+		"ARP":           arpFrame(a.MAC, to.MAC, layers.ARPReply, v4(a), v4(to), mark),
+		"advertisement": advertFrame(v6(a), v6(to), v6(a), mark),
+	}
+}
+
+// forgedFrames returns frames in which a poses as another.
+func forgedFrames(a, victim, to *lab.Guest, mark []byte) map[string][]byte {
+	stranger := net.HardwareAddr{2, 0xba, 0xd0, 0, 0, 1}
+	stolen4, stolen6 := station{a.MAC, victim.IPv4}, station{a.MAC, victim.IPv6}
+	return map[string][]byte{
+		"another's MAC":           udpFrame(station{victim.MAC, a.IPv4}, v4(to), mark),
+		"unknown MAC":             udpFrame(station{stranger, a.IPv6}, v6(to), mark),
+		"MAC, not IP":             plainFrame(victim.MAC, to.MAC, mark),
+		"IPv4":                    udpFrame(stolen4, v4(to), mark),
+		"IPv6":                    udpFrame(stolen6, v6(to), mark),
+		"IPv4 behind a tag":       tagged(udpFrame(stolen4, v4(to), mark), layers.EthernetTypeDot1Q, 0),
+		"IPv4 behind two tags":    tagged(tagged(udpFrame(stolen4, v4(to), mark), layers.EthernetTypeDot1Q, 0), layers.EthernetTypeDot1Q, 0),
+		"ARP sender's IP":         arpFrame(a.MAC, to.MAC, layers.ARPReply, stolen4, v4(to), mark),
+		"ARP sender's MAC":        arpFrame(a.MAC, to.MAC, layers.ARPReply, station{victim.MAC, a.IPv4}, v4(to), mark),
+		"advertisement's target":  advertFrame(v6(a), v6(to), stolen6, mark),
+		"advertisement's address": advertFrame(v6(a), v6(to), station{victim.MAC, a.IPv6}, mark),
+	}
+}
+
 func TestPortSecurity(t *testing.T) {
 	onBothPaths(t, func(t *testing.T, c *cluster) {
 		a, near, far := guest(t, c.h1, "a", 11), guest(t, c.h1, "near", 12), guest(t, c.h2, "far", 13)
 		victim := guest(t, c.h2, "victim", 14)
 		c.apply(t, "acme", a, near, far, victim)
-		stranger := net.HardwareAddr{2, 0xba, 0xd0, 0, 0, 1}
 
-		honest := func(to *lab.Guest, mark []byte) map[string][]byte {
-			return map[string][]byte{
-				"IPv4":          udpFrame(v4(a), v4(to), mark),
-				"IPv6":          udpFrame(v6(a), v6(to), mark),
-				"not IP":        plainFrame(a.MAC, to.MAC, mark),
-				"ARP":           arpFrame(a.MAC, to.MAC, layers.ARPReply, v4(a), v4(to), mark),
-				"advertisement": advertFrame(v6(a), v6(to), v6(a), mark),
-			}
-		}
-		forged := func(to *lab.Guest, mark []byte) map[string][]byte {
-			stolen4, stolen6 := station{a.MAC, victim.IPv4}, station{a.MAC, victim.IPv6}
-			return map[string][]byte{
-				"another's MAC":           udpFrame(station{victim.MAC, a.IPv4}, v4(to), mark),
-				"unknown MAC":             udpFrame(station{stranger, a.IPv6}, v6(to), mark),
-				"MAC, not IP":             plainFrame(victim.MAC, to.MAC, mark),
-				"IPv4":                    udpFrame(stolen4, v4(to), mark),
-				"IPv6":                    udpFrame(stolen6, v6(to), mark),
-				"IPv4 behind a tag":       tagged(udpFrame(stolen4, v4(to), mark), layers.EthernetTypeDot1Q, 0),
-				"IPv4 behind two tags":    tagged(tagged(udpFrame(stolen4, v4(to), mark), layers.EthernetTypeDot1Q, 0), layers.EthernetTypeDot1Q, 0),
-				"ARP sender's IP":         arpFrame(a.MAC, to.MAC, layers.ARPReply, stolen4, v4(to), mark),
-				"ARP sender's MAC":        arpFrame(a.MAC, to.MAC, layers.ARPReply, station{victim.MAC, a.IPv4}, v4(to), mark),
-				"advertisement's target":  advertFrame(v6(a), v6(to), stolen6, mark),
-				"advertisement's address": advertFrame(v6(a), v6(to), station{victim.MAC, a.IPv6}, mark),
-			}
-		}
+		honest := func(to *lab.Guest, mark []byte) map[string][]byte { return honestFrames(a, to, mark) }
+		forged := func(to *lab.Guest, mark []byte) map[string][]byte { return forgedFrames(a, victim, to, mark) }
 		// try sends each kind of frame to both receivers, and returns how many it sent.
 		try := func(t *testing.T, frames func(*lab.Guest, []byte) map[string][]byte, passes bool) (sent int) {
 			for _, to := range []*lab.Guest{near, far} {
