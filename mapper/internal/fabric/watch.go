@@ -11,10 +11,11 @@ import (
 
 // A link that has carried probes is down after silenceTime without one. Through the last
 // second of that, its nodes are asked for one at each tick, and must answer pings.
+// After one has failed to, they must do so for the whole silenceTime: a node that has just
+// returned answers before its controller knows its ports.
 const (
 	silenceTime = 3 * second
 	lateTime    = silenceTime - second
-	pingRounds  = int(second)
 	pingTimeout = 5 * time.Second
 )
 
@@ -42,7 +43,7 @@ type watch struct {
 	heard   bool      // the link has carried probes
 	newest  time.Time // in one of them
 	quiet   ticks     // since the last, or since the port came up
-	rounds  int       // of pings that both nodes have answered meanwhile
+	owed    ticks     // rounds of pings that both nodes have yet to answer
 	pinging bool
 	silent  bool
 
@@ -61,7 +62,7 @@ func (w *watch) stored() finding {
 
 // adopt goes on from what the store says, whichever controller wrote that.
 func (w *watch) adopt(n *Node) {
-	w.node, w.quiet, w.rounds, w.stray = n, 0, 0, ""
+	w.node, w.quiet, w.owed, w.stray = n, 0, silenceTime-lateTime, ""
 	cause := w.damper.adopt(w.stored())
 	w.silent = cause == silence
 	w.heard = w.heard || w.silent || !w.end.link.Declared
@@ -91,7 +92,7 @@ func (w *watch) hear(sent time.Time, fresh bool) bool {
 	if sent.Equal(w.newest) || sent.Before(w.newest) && !fresh {
 		return false
 	}
-	w.heard, w.newest, w.quiet, w.rounds, w.silent = true, sent, 0, 0, false
+	w.heard, w.newest, w.quiet, w.owed, w.silent = true, sent, 0, silenceTime-lateTime, false
 	if w.unproven || w.strayQuiet >= silenceTime {
 		w.stray = ""
 	}
@@ -115,9 +116,9 @@ func (w *watch) tick(ctx context.Context) {
 			w.stray = ""
 		}
 	}
-	if !w.late() {
-		w.rounds = 0
-	} else if !w.pinging {
+	if w.quiet > second && !w.node.m.config.Hub.Connected(w.end.peer.NodeID) {
+		w.owed = silenceTime
+	} else if w.late() && !w.pinging {
 		w.ping(ctx)
 	}
 	w.judge()
@@ -134,10 +135,13 @@ func (w *watch) ping(ctx context.Context) {
 		answered := m.config.Hub.Ping(ctx, peer) && m.config.Hub.Ping(ctx, n.id)
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		if w.pinging = false; !answered || w.node != n || !w.newest.Equal(newest) || w.quiet < lateTime {
-			w.rounds = 0
-		} else if w.rounds++; w.rounds >= pingRounds {
-			w.silent = true // the next tick tells, unless the last probe asked for arrives
+		switch w.pinging = false; {
+		case w.node != n || w.quiet < lateTime || !w.newest.Equal(newest):
+		case !answered:
+			w.owed = silenceTime
+		default:
+			w.owed--
+			w.silent = w.owed <= 0 // the next tick tells, unless the last probe asked for arrives
 		}
 	})
 }
@@ -156,7 +160,7 @@ func (w *watch) judge() {
 		cause = cmp.Or(w.port.problem, w.stray)
 	}
 	if !w.hasCarrier() {
-		w.quiet, w.strayQuiet, w.unproven = 0, 0, true
+		w.quiet, w.owed, w.strayQuiet, w.unproven = 0, silenceTime-lateTime, 0, true
 	}
 	if now := findingOf(w.damper.judge(cause)); now != w.stored() {
 		w.node.m.ledger.note(w.subject(), "port", w.end.PhysEnd.String(), w.stored(), now)

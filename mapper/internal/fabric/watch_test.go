@@ -144,6 +144,20 @@ func TestAStallIsNoSilence(t *testing.T) {
 	}
 }
 
+func TestANodeThatReturnsHasTimeToProbe(t *testing.T) {
+	onLink(t, func(w *world) {
+		w.expectNoWrites(func() {
+			w.stop(2)
+			w.cable("n2:p1")
+			w.pass(8 * time.Second)
+			w.connect(1, "n2")
+			w.pass(2500 * time.Millisecond)
+		})
+		w.pass(time.Second)
+		w.expect("n1:p1", silence)
+	})
+}
+
 func TestClocksThatDifferKeepALinkUp(t *testing.T) {
 	onLink(t, func(w *world) {
 		w.cable("n2:p1")
