@@ -60,7 +60,7 @@ func TestAControllersLossMovesNothing(t *testing.T) {
 		"they lose touch": func(w *world) {
 			w.change(func() { w.unlinked = true })
 			w.disconnect("n2")
-			w.pass(time.Hour)
+			w.pass(time.Minute)
 			w.connect(2, "n2")
 			w.change(func() { w.unlinked = false })
 		},

@@ -163,7 +163,7 @@ func (w *watch) judge() {
 		w.quiet, w.owed, w.strayQuiet, w.unproven = 0, silenceTime-lateTime, 0, true
 	}
 	if now := findingOf(w.damper.judge(cause)); now != w.stored() {
-		w.node.m.ledger.note(w.subject(), "port", w.end.PhysEnd.String(), w.stored(), now)
+		w.node.m.ledger.note(w.subject(), "port", w.end.String(), w.stored(), now)
 	}
 }
 

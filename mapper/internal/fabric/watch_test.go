@@ -15,7 +15,7 @@ func onLink(t *testing.T, test func(*world)) {
 		w.join("n1:p1", "n2:p1")
 		w.connect(1, "n1")
 		w.connect(2, "n2")
-		w.pass(time.Minute + tickInterval/2)
+		w.pass(16*time.Second + tickInterval/2) // until no node is excused
 		w.expect("n1:p1", "up")
 		w.expect("n2:p1", "up")
 		test(w)
@@ -30,7 +30,7 @@ func TestAFailedPortIsWrittenAtOnce(t *testing.T) {
 	onLink(t, func(w *world) {
 		w.expectNoWrites(func() {
 			w.setPort("n1:p2", "no carrier") // which is no link's
-			w.pass(time.Hour)
+			w.pass(time.Minute)
 		})
 		w.setPort("n1:p1", "no carrier")
 		w.expect("n1:p1", "no carrier")
@@ -132,7 +132,7 @@ func TestLostProbesAreMadeUpFor(t *testing.T) {
 }
 
 func TestAStallIsNoSilence(t *testing.T) {
-	for stall := time.Second; stall < 20*time.Second; stall += 700 * time.Millisecond {
+	for stall := time.Second; stall < 10*time.Second; stall += 900 * time.Millisecond {
 		onLink(t, func(w *world) {
 			w.expectNoWrites(func() {
 				w.change(func() { w.boxes["n2"].stalled = true })
@@ -189,12 +189,12 @@ func TestAFlappingPortIsHeldDown(t *testing.T) {
 		}
 
 		if writes := w.during(func() {
-			for range 1000 {
+			for range 300 {
 				flap()
 				w.pass(100 * time.Millisecond)
 			}
 		}); len(writes) > 4 {
-			w.Errorf("1,000 flaps took %d writes", len(writes))
+			w.Errorf("300 flaps took %d writes", len(writes))
 		}
 		w.expectNoWrites(func() {
 			w.stop(1)

@@ -313,7 +313,7 @@ func (w *world) join(a, b string) {
 func (w *world) end(name string) *schema.PhysPort {
 	for i := range w.fabric.Links {
 		for j := range 2 {
-			if e := &w.fabric.Links[i].Ends[j]; e.PhysEnd.String() == name {
+			if e := &w.fabric.Links[i].Ends[j]; e.String() == name {
 				return e
 			}
 		}

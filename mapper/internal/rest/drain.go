@@ -98,7 +98,7 @@ func parseEnds(texts []string) []api.End {
 }
 
 func nameOf(l schema.PhysLink) string {
-	return l.Ends[0].PhysEnd.String() + "," + l.Ends[1].PhysEnd.String()
+	return l.Ends[0].String() + "," + l.Ends[1].String()
 }
 
 func remaps(stored []schema.Remap) (all []api.Remap) {
