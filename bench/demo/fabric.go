@@ -33,8 +33,8 @@ func (d *demo) readFabric(path string) (*fabricDemo, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, notice := range notices {
-		d.printf("%s\n", notice)
+	if len(notices) > 0 {
+		d.printf("\nThe file, as \"weft import\" reads it\n      %s\n", strings.Join(notices, "\n      "))
 	}
 	f := &fabricDemo{demo: d, name: filepath.Base(path), spec: spec, hosts: map[string]*lab.Host{}}
 	f.from, f.to, f.redundant = farthest(spec.Links)

@@ -111,6 +111,12 @@ func (r *ring) measureBandwidth(ctx context.Context) error {
 	tally, megabits := flood.Tally(), 8*datagramSize/time.Since(began).Seconds()/1e6
 	r.record(floodOffered, float64(tally.Sent)*megabits)
 	r.record(floodDelivered, float64(tally.Received)*megabits)
+	first, err1 := r.Wires[0].Overflow()
+	second, err2 := r.Wires[1].Overflow()
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	r.record(overflow, float64(first+second))
 
 	_, err = r.Weft(ctx, "undrain", "node", other)
 	return errors.Join(err, r.Wires[0].Limit(0), r.Wires[1].Limit(0), r.Apply(ctx, r.Fabric(), r.acme.Spec()))

@@ -26,6 +26,7 @@ var (
 	udpFlooded     = quantity{"UDP beside a flood, %", 1, true, 90, 105}
 	floodOffered   = quantity{name: "the flood offered, Mbit/s"}
 	floodDelivered = quantity{name: "the flood delivered, Mbit/s"}
+	overflow       = quantity{name: "frames dropped by the wires"}
 )
 
 func (q quantity) format(value float64) string { return fmt.Sprintf("%.*f", q.decimals, value) }

@@ -117,5 +117,21 @@ func (w *Wire) Limit(speed schema.Bandwidth) error {
 	return errors.Join(w.duct.Limit(w.middle(0), speed), w.duct.Limit(w.middle(1), speed))
 }
 
+// Overflow returns how many frames a limited wire's queues have dropped.
+func (w *Wire) Overflow() (frames int, err error) {
+	for end := range w.Ends {
+		err = errors.Join(err, w.duct.configure(w.middle(end), func(link netlink.Link) error {
+			qdiscs, err := w.duct.Netlink.QdiscList(link)
+			for _, q := range qdiscs {
+				if stats := q.Attrs().Statistics; stats != nil && stats.Queue != nil {
+					frames += int(stats.Queue.Drops)
+				}
+			}
+			return err
+		}))
+	}
+	return frames, err
+}
+
 // Capture records the wire. What comes from its first end is received, and what goes there is sent.
 func (w *Wire) Capture() (*Capture, error) { return w.duct.Capture(w.middle(0)) }
