@@ -1,6 +1,9 @@
 package schema
 
-import "fmt"
+import (
+	"fmt"
+	"sync"
+)
 
 // What a network's endpoints and fixed switches may name on the physical side.
 
@@ -81,28 +84,29 @@ func (s *Switch) fixedNode() string {
 	return s.Node.Name
 }
 
+func (w *publication) askForHosts(plans []*plan) {
+	coresDeclared := sync.OnceValue(func() bool {
+		return w.get(into{new(int64)}, `SELECT id FROM phys_nodes WHERE cores IS NOT NULL LIMIT 1`)
+	})
+	for _, p := range plans {
+		p.askForHosts(func(id int64) bool { return w.hosts[id].isHost }, coresDeclared)
+	}
+}
+
 // askForHosts deals with the endpoints that name no host. One that was given a host
 // keeps it, and any other asks for a core if some host declares cores.
-func (w *publication) askForHosts(plans []*plan) {
-	var coresDeclared, known bool
-	for _, p := range plans {
-		var first *endpointPlan
-		for _, e := range p.endpoints {
-			if e.Number == 1 {
-				first = e
-			}
-			switch old := first.old; {
-			case e.Host != "":
-			case old != nil && old.Cores > 0 && old.Host != "" && w.hosts[old.HostID].isHost:
-				e.Host, e.Cores = old.Host, max(e.Cores, 1)
-			case e.Cores == 0:
-				if !known {
-					coresDeclared, known = w.get(into{new(int64)}, `SELECT id FROM phys_nodes WHERE cores IS NOT NULL LIMIT 1`), true
-				}
-				if coresDeclared {
-					e.Cores = 1
-				}
-			}
+func (p *plan) askForHosts(isHost func(id int64) bool, coresDeclared func() bool) {
+	var first *endpointPlan
+	for _, e := range p.endpoints {
+		if e.Number == 1 {
+			first = e
+		}
+		switch old := first.old; {
+		case e.Host != "":
+		case old != nil && old.Cores > 0 && old.Host != "" && isHost(old.HostID):
+			e.Host, e.Cores = old.Host, max(e.Cores, 1)
+		case e.Cores == 0 && coresDeclared():
+			e.Cores = 1
 		}
 	}
 }

@@ -137,3 +137,32 @@ func (l *ledger) hop(linkID, from, to int64) Hop {
 	}
 	return hop
 }
+
+// forEmbedder returns the fabric with all that is reserved on it. The caller takes
+// away what the network that is to be placed has itself. Each path counts as one label.
+func (f *Fabric) forEmbedder() *embed.Fabric {
+	states := map[State]embed.State{Up: embed.Up, Down: embed.Down}
+	out := &embed.Fabric{Nodes: make([]embed.PhysNode, len(f.Nodes)), Links: make([]embed.PhysLink, len(f.Links))}
+	for i, n := range f.Nodes {
+		out.Nodes[i] = embed.PhysNode{
+			ID: n.ID, Name: n.Name, Host: n.Kind == HostNode, State: states[n.State], Drained: n.Drained, Plain: n.Plain,
+			Rules: n.Rules, UsedRules: n.UsedRules, Cores: n.Cores, UsedCores: n.UsedCores,
+			Underlay:  n.Kind == HostNode && !n.NoUnderlay,
+			Bandwidth: int64(n.Bandwidth), Reserved: int64(n.Reserved), Latency: n.Latency,
+		}
+	}
+	for i, l := range f.Links {
+		a, b := states[l.Ends[0].State], states[l.Ends[1].State]
+		state := min(a, b)
+		if a == embed.Down || b == embed.Down {
+			state = embed.Down
+		} else if l.Tunnel {
+			state = embed.Up // it is as good as its hosts
+		}
+		out.Links[i] = embed.PhysLink{
+			ID: l.ID, Ends: [2]int64{l.Ends[0].NodeID, l.Ends[1].NodeID}, Tunnel: l.Tunnel, State: state, Drained: l.Drained,
+			Bandwidth: int64(l.Bandwidth), Reserved: int64(l.Reserved), Latency: l.Latency, UsedLabels: l.Paths,
+		}
+	}
+	return out
+}

@@ -1,107 +1,90 @@
 // Package embed places a virtual network on the physical fabric. It is pure: the same
 // fabric and request give the same answer, and neither is changed.
+//
+// The problem is NP-hard, so the search is a heuristic, and its work is bounded by a
+// count of steps. It has four layers:
+//
+//   - A path search (search.go) finds the cheapest paths that have the bandwidth, the
+//     labels and the latency. The underlay is not a mesh of links, but one entry in its queue.
+//   - A beam search (beam.go) places one guest, a switch or an endpoint, at a time. One
+//     path search from each placed neighbour prices every node at once, and the best few
+//     drafts go on. Links are routed as it goes, so that a draft always fits.
+//   - A job (job.go) is what must be placed while the rest stays. If it fails, links push
+//     each other aside, and then ever more switches are set free to move.
+//   - Mending (mend.go) keeps what still fits, makes one job of the rest, and if that
+//     fails, a job of each piece.
+//
+// Prices (price.go) are what leaves room for later requests: bandwidth times hops, and
+// the more the fuller a pipe or a table is. They never refuse anything.
+//
+// A refusal (refuse.go, refuse_link.go) is worked out apart from the search. It first
+// looks for a part of the request that would not fit even alone, which is a proof. Only
+// otherwise does it describe where the best draft came to a stop.
 package embed
 
-import (
-	"fmt"
-	"slices"
+import "slices"
+
+// Bounds on the work. A step is about one look at a physical link.
+const (
+	searchSteps    = 1_200_000   // for a better placement, or for any after the first has failed
+	maxSteps       = 400_000_000 // for everything
+	stepsPerVisit  = 4
+	stepsPerChange = 2
+
+	narrowWidth  = 8  // of a beam that is one of many
+	maxTries     = 6  // of the beam search, for one job
+	maxFailures  = 8  // nodes on which a guest's links do not fit, before a draft is dropped
+	largeNetwork = 32 // guests, above which shortcuts are taken
+	fewRounds    = 6  // of negotiation inside a beam
+	manyRounds   = 64 // and outside
 )
 
 // Embed places all that is new or changed in the request, or returns a [*Refusal].
 // What is in place on something down or drained, and cannot move, does not refuse the
 // request: it stays, with a Problem.
 func Embed(f *Fabric, r *Request) (*Placement, error) {
-	p := Mend(f, r)
-	for i, n := range p.Nodes {
-		if n.Problem != "" && n.On == 0 {
-			return nil, &Refusal{Node: i, Link: -1, Reason: n.Problem}
-		}
+	s := newSolver(f, r)
+	if refusal := s.embed(); refusal != nil {
+		return nil, refusal
 	}
-	for i, l := range p.Links {
-		if l.Problem != "" && !l.Kept {
-			return nil, &Refusal{Node: -1, Link: i, Reason: l.Problem}
-		}
+	return s.result(), nil
+}
+
+func (s *solver) embed() *Refusal {
+	if r := s.refuseStrays(); r != nil {
+		return r
 	}
-	return p, nil
+	homeless, ailing := s.keep(true)
+	if r := s.refuseTotals(homeless); r != nil {
+		return r
+	}
+	if ailing.empty() || s.solveAll(both(homeless, ailing)) != nil {
+		s.budget, s.spare = s.steps+searchSteps, 2*searchSteps
+		s.excuse(ailing.links, true)
+		if r := s.solve(homeless); r != nil {
+			return r
+		}
+		s.mendEach(ailing)
+	}
+	s.moveBack()
+	return nil
 }
 
 // Mend moves what must move and can. The rest stays where it was, with its
 // reservation and a Problem.
 func Mend(f *Fabric, r *Request) *Placement {
-	p := &Placement{make([]Placed, len(r.Nodes)), make([]Routed, len(r.Links))}
-	nodes, links := slices.Clone(f.Nodes), slices.Clone(f.Links)
-	usable, taken := map[int64]bool{}, map[int64]bool{}
-	for _, n := range nodes {
-		usable[n.ID] = n.State != Down && !n.Drained
+	s := newSolver(f, r)
+	s.mend()
+	return s.result()
+}
+
+func (s *solver) mend() {
+	if all := both(s.keep(false)); s.solveAll(all) != nil {
+		s.mendEach(all)
 	}
-	for i, v := range r.Nodes {
-		if v.Kind == Distributed || v.Kind == Endpoint && v.Cores == 0 {
-			p.Nodes[i].On = v.Fixed
-			continue
-		}
-		fits := func(n PhysNode) bool {
-			if v.Fixed != 0 && v.Fixed != n.ID {
-				return false
-			}
-			if v.Kind == Endpoint {
-				return n.UsedCores+v.Cores <= n.Cores || v.Fixed != 0 && n.Cores == 0
-			}
-			return usable[n.ID] && !(r.Spread && taken[n.ID]) && (n.Rules == 0 || n.UsedRules+v.Rules <= n.Rules)
-		}
-		at := slices.IndexFunc(nodes, func(n PhysNode) bool { return n.ID == v.Was && fits(n) })
-		if at < 0 {
-			at = slices.IndexFunc(nodes, fits)
-		}
-		if at < 0 {
-			p.Nodes[i] = Placed{v.Was, fmt.Sprintf("no node has room for %q", v.Name)}
-			continue
-		}
-		nodes[at].UsedRules += v.Rules
-		nodes[at].UsedCores += v.Cores
-		p.Nodes[i].On = nodes[at].ID
-		taken[nodes[at].ID] = taken[nodes[at].ID] || v.Kind == Pinned
-	}
-	for i, l := range r.Links {
-		a, b := r.Nodes[l.Ends[0]], r.Nodes[l.Ends[1]]
-		from, to := p.Nodes[l.Ends[0]].On, p.Nodes[l.Ends[1]].On
-		if a.Kind == Distributed {
-			from = to
-		} else if b.Kind == Distributed {
-			to = from
-		}
-		if a.Kind != Pinned && b.Kind != Pinned || from == 0 || to == 0 {
-			continue
-		}
-		paths := map[int64]Path{from: {Nodes: []int64{from}}}
-		for queue := []int64{from}; len(queue) > 0; queue = queue[1:] {
-			u := queue[0]
-			step := func(v, link int64) {
-				if paths[v].Nodes == nil && (usable[v] || v == to) {
-					paths[v] = Path{append(slices.Clone(paths[u].Nodes), v), append(slices.Clone(paths[u].Links), link)}
-					queue = append(queue, v)
-				}
-			}
-			for _, e := range links {
-				if slices.Contains(e.Ends[:], u) && e.State != Down && !e.Drained && (e.Bandwidth == 0 || e.Reserved+l.Bandwidth <= e.Bandwidth) {
-					step(e.Ends[0]+e.Ends[1]-u, e.ID)
-				}
-			}
-			for _, n := range nodes {
-				if n.Underlay && slices.ContainsFunc(nodes, func(m PhysNode) bool { return m.ID == u && m.Underlay }) {
-					step(n.ID, 0)
-				}
-			}
-		}
-		out := &p.Links[i]
-		if out.Path = paths[to]; out.Nodes == nil {
-			*out = Routed{Path: l.Was, Broken: true, Problem: fmt.Sprintf("link [%s, %s] has no path", a.Name, b.Name)}
-		}
-		out.Kept = len(l.Was.Nodes) > 0 && slices.Equal(out.Nodes, l.Was.Nodes) && slices.Equal(out.Links, l.Was.Links)
-		for e := range links {
-			if slices.Contains(out.Links, links[e].ID) {
-				links[e].Reserved += l.Bandwidth
-			}
-		}
-	}
-	return p
+	s.moveBack()
+}
+
+func both(a, b job) job {
+	return job{slices.Concat(a.guests, b.guests), slices.Concat(a.links, b.links)}
 }
