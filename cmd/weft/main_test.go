@@ -154,7 +154,7 @@ func TestMisuseGetsOneClearLine(t *testing.T) {
 		"delete network":                             "TENANT/NETWORK is missing",
 		"delete network shop":                        "not of the form TENANT/NETWORK",
 		controller + "mysql://u:p@127.0.0.1/n":       "a database's URL goes after a flag",
-		controller + "--openflow x":                  "unknown flag: --openflow",
+		controller + "--openflow x":                  `--openflow "x" is not IP:PORT`,
 		agent:                                        "--tunnel-ip is missing",
 		agent + "--tunnel-ip fd00::1":                "must be an IPv4 address",
 		agent + "--tunnel-ip 127.0.0.1 --offload on": "auto or off",
