@@ -40,8 +40,8 @@ func Check[T flow.Rule | flow.Group | flow.Meter](thing T) error {
 }
 
 // CheckPacketOut is Check for a packet-out's valid actions.
-func CheckPacketOut(actions []flow.Action, frame []byte) error {
-	_, err := draftPacketOut(actions, frame)
+func CheckPacketOut(actions []flow.Action) error {
+	_, err := draftPacketOut(actions, nil)
 	return err
 }
 
