@@ -53,9 +53,10 @@ func clone(actions ...of.Action) of.Action {
 
 // isolate is a clone whose meters cannot drop the original. Open vSwitch has its
 // datapath copy a packet only if the clone itself lists an action that cannot be
-// undone, and does not see a meter behind a resubmit. A truncated output is such an action.
+// undone, and does not see a meter behind a resubmit. A truncated output is such an
+// action, and one to the in-port is skipped without a word.
 func isolate(actions ...of.Action) of.Action {
-	return clone(append(slices.Clip(actions), truncateNowhere)...)
+	return clone(append(slices.Clip(actions), clearInPort, truncateNowhere)...)
 }
 
 func register(number of.Field, value uint32) of.OXM {
