@@ -91,7 +91,8 @@ func (b *build) about(before error, what func() string) {
 
 func (b *build) build(e *edit) error {
 	n := b.n
-	b.topology, b.shared = e.topology, e.topology || e.shared
+	b.topology = e.topology || b.comesToSeeTags(e)
+	b.shared = b.topology || e.shared
 	for _, name := range e.renewed {
 		if t := n.things[name]; t != nil {
 			b.retired = append(b.retired, t)

@@ -138,8 +138,8 @@ func (b *build) sweep() []*thing {
 	}
 	if b.shared {
 		for name, t := range n.things {
-			k := name.kind()
-			if t.wanted != b.number && k != kindShare && (b.topology && k == kindLimit || !b.keep && k != kindLimit) {
+			plumbing := name.kind() == kindLimit || name == reparseName
+			if t.wanted != b.number && name.kind() != kindShare && (b.topology && plumbing || !b.keep && !plumbing) {
 				unused = append(unused, t)
 				delete(n.things, name)
 			}

@@ -30,6 +30,7 @@ type layout struct {
 	usage    []usage
 	mentions []string // the ports that it asked for
 	blocked  bool     // another has a port or a label that it wants
+	reparses bool     // see reparse
 	problems map[int64]string
 }
 
@@ -101,6 +102,7 @@ func (b *build) plumb() {
 			put(&b.running, id, &virtualSwitch{id: id, scope: b.scope(id)})
 		}
 	}
+	b.reparses = b.seesTags()
 	// Endpoints that have their ports come first, and so keep them.
 	ports := inOrder(n.ports)
 	slices.SortStableFunc(ports, func(p, q *hostproto.Port) int { return cmp.Compare(min(n.attached[q.Id], 1), min(n.attached[p.Id], 1)) })
@@ -284,6 +286,9 @@ func (b *build) arrivals(l *line, end int, then steps) (all []labelled) {
 		if b.count(l, at.port, leg); !l.down && (then.next != 0 || then.apply != nil) {
 			s = then
 			s.meter, s.apply = b.limit(l, 1-end, leg.Bandwidth), append(of.Actions{popTag}, then.apply...)
+			if s.next != 0 && b.reparses {
+				s.apply = append(s.apply, b.reparse())
+			}
 		}
 		b.arrive(at, s)
 		all = append(all, at)

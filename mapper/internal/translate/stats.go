@@ -192,7 +192,7 @@ func (s *Switch) Counters(network int64, q *hostproto.Query_Stats, replies []*of
 		if !n.hasCounter(c.tally) || q.GetSwitch() != 0 && q.GetSwitch() != c.sw {
 			continue
 		}
-		if labelledOnly[c.sw] || n.running[c.sw].port(c.inPort()).isLabelled() {
+		if !n.reparses && (labelledOnly[c.sw] || n.running[c.sw].port(c.inPort()).isLabelled()) {
 			count.Bytes -= min(count.Bytes, labelBytes*count.Packets)
 		}
 		msg := &hostproto.Counter{Kind: c.kind, Switch: c.sw, Id: c.id, Index: c.index, Packets: count.Packets, Bytes: count.Bytes}
@@ -205,7 +205,7 @@ func (s *Switch) Counters(network int64, q *hostproto.Query_Stats, replies []*of
 }
 
 // inPort returns the port on which all that a counter counts came in, or zero. A switch
-// counts a frame at the length that it arrived with, so with its label, if it had one.
+// counts a frame at the length that it last parsed, so with its label, if it had one.
 func (c counter) inPort() flow.Port {
 	if c.kind == hostproto.Counter_KIND_PORT_RECEIVE {
 		return flow.Port(c.id)
