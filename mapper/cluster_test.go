@@ -74,14 +74,15 @@ type cluster struct {
 	// grace is the controller's, from its next start. Unless a test shortens it,
 	// mappings always come with their rules, and hosts check that.
 	grace time.Duration
+	tune  []func(*mapper.Config)
 }
 
-func newCluster(t tester) *cluster {
+func newCluster(t tester, tune ...func(*mapper.Config)) *cluster {
 	dir, err := os.MkdirTemp("", "weft-mapper-")
 	check(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	c := &cluster{
-		t: t, dir: dir, database: filepath.Join(dir, "weft.db"), grace: time.Hour,
+		t: t, dir: dir, database: filepath.Join(dir, "weft.db"), grace: time.Hour, tune: tune,
 		onPort: &sync.Map{}, onEvent: &atomic.Pointer[func(container.Network, container.Event) error]{},
 	}
 	c.start()
@@ -116,10 +117,14 @@ func (c *cluster) owner(name string) (address string) {
 func (c *cluster) file(name string) string { return filepath.Join(c.dir, name) }
 
 func (c *cluster) config() mapper.Config {
-	return mapper.Config{
+	config := mapper.Config{
 		StateDir: c.dir, Listen: "127.0.0.1:0", Database: "sqlite:" + c.database, Log: slog.New(slog.DiscardHandler),
 		Apps: map[string]func() container.App{"default": func() container.App { return testApp{c} }},
 	}.WithGrace(c.grace).WithTTL(patience)
+	for _, change := range c.tune {
+		change(&config)
+	}
+	return config
 }
 
 func (c *cluster) start() {

@@ -248,9 +248,6 @@ func (h *host) receive(ctx context.Context, m *hostproto.HostMessage, encoded []
 	}
 	if local {
 		h.local.Receive(m)
-		if m.GetReply() != nil {
-			h.watched.Receive(m) // the monitor asks too
-		}
 	}
 	for _, l := range others {
 		// A packet-in can be spared. For the rest the host waits, and the others do not.
