@@ -2,6 +2,7 @@ package embed
 
 import (
 	"cmp"
+	"math"
 	"slices"
 )
 
@@ -108,14 +109,21 @@ func (b *beam) extend(t *turn) {
 		b.pruned = true
 		return
 	}
+	// What a successor would score if the guest and its links cost nothing.
+	floor, ceiling := b.now.price, math.Inf(1)
+	if len(b.next) == b.width {
+		b.pruned = true
+		floor += b.outlooks(b.now.depth, t.guest)
+		ceiling = b.next[b.width-1].score - floor
+	}
 	guides := b.guides(t.guest)
-	candidates := b.candidates(t, guides, false)
+	candidates := b.candidates(t, guides, ceiling, false)
 	wanted := min(b.width, int(kids))
 	if len(guides) == 0 || b.hard {
 		wanted = max(wanted, b.width/max(1, min(b.now.depth, 4)))
 	}
 	for failures := 0; len(candidates) > 0; {
-		if wanted == 0 || failures >= maxFailures && (!b.hard || !b.mayTry()) || b.beaten(b.now.price+candidates[0].key) {
+		if wanted == 0 || failures >= maxFailures && (!b.hard || !b.mayTry()) || b.beaten(floor+candidates[0].key) {
 			b.pruned = true
 			return
 		}
@@ -152,41 +160,83 @@ func (b *beam) obvious(t *turn) int32 {
 	return on
 }
 
-// candidates returns the nodes that admit a guest, by what it would cost there. With
-// all, those that some link cannot reach are there too, at the end.
-func (s *solver) candidates(t *turn, guides []guide, all bool) queue {
+// candidates returns the nodes that admit a guest, by what it would cost there, up to a
+// ceiling. With all, those that some link cannot reach are there too, at the end.
+func (s *solver) candidates(t *turn, guides []guide, ceiling float64, all bool) queue {
+	var rest float64 // the least that the guides still to come will add
+	apart := func(g guide) float64 {
+		if l := &s.links[g.link]; s.spread && s.guests[l.Ends[0]].Kind == Pinned && s.guests[l.Ends[1]].Kind == Pinned {
+			return g.count * l.weight * minF
+		}
+		return 0
+	}
+	for _, g := range guides {
+		rest += apart(g)
+	}
+	found, cheapest := s.ranking[:0], 0.0
 	for i, g := range guides {
 		if i == len(s.trees) {
 			s.trees = append(s.trees, &tree{})
 		}
-		q := s.queryFor(&s.links[g.link])
-		if q.from = []int32{g.from}; g.from == anyHost {
+		if cheapest+rest >= ceiling {
+			return nil
+		}
+		rest -= apart(g)
+		q, tree := s.queryFor(&s.links[g.link]), s.trees[i]
+		if q.from, q.ceiling = []int32{g.from}, (ceiling-cheapest-rest)/g.count; g.from == anyHost {
 			q.from = s.anchors
 		}
-		s.search(s.trees[i], &q)
-	}
-	s.steps += len(s.nodes) * (1 + len(guides))
-	candidates := s.ranking[:0]
-nodes:
-	for n := range int32(len(s.nodes)) {
-		var price float64
-		for i, g := range guides {
-			if trail := s.trees[i].to(n); trail != nil {
-				price += g.count * trail.cost
-			} else if price += priceOfBreaking; !all {
-				continue nodes
+		s.search(tree, &q)
+		if i == 0 {
+			found = s.admitting(t, found, func(n int32) bool { return all || tree.to(n) != nil })
+		}
+		s.steps += len(found)
+		left := found[:0]
+		cheapest = math.Inf(1)
+		for _, c := range found {
+			if trail := tree.to(c.item); trail != nil {
+				c.key += g.count * trail.cost
+			} else if c.key += priceOfBreaking; !all {
+				continue
+			}
+			if c.key+rest < ceiling {
+				left, cheapest = append(left, c), min(cheapest, c.key)
 			}
 		}
-		if !s.admits(t.guest, n) {
-			continue
-		}
-		if len(guides) == 0 {
-			price += s.outlook(t.guest, n)
-		}
-		candidates.push(price+s.nodePrice(t, n), n)
+		found = left
 	}
-	s.ranking = candidates
-	return candidates
+	if len(guides) == 0 {
+		found = s.admitting(t, found, func(int32) bool { return true })
+		for i := range found {
+			found[i].key += s.outlook(t.guest, found[i].item, nowhere)
+		}
+	}
+	s.ranking = found[:0]
+	for _, c := range found {
+		s.ranking.push(c.key, c.item)
+	}
+	return s.ranking
+}
+
+// admitting appends the nodes within reach that admit a guest, with their own prices.
+func (s *solver) admitting(t *turn, found []entry, reached func(node int32) bool) []entry {
+	s.steps += len(s.nodes)
+	for n := range int32(len(s.nodes)) {
+		if reached(n) && s.admits(t.guest, n) {
+			found = append(found, entry{s.nodePrice(t, n), n})
+		}
+	}
+	return found
+}
+
+// outlooks sums the outlooks of the latest of the first guests, leaving out links to one.
+func (b *beam) outlooks(guests int, but int32) (sum float64) {
+	if b.width > 1 {
+		for _, t := range b.turns[max(0, guests-largeNetwork):guests] {
+			sum += b.outlook(t.guest, b.guests[t.guest].at, but)
+		}
+	}
+	return sum
 }
 
 // beaten says that a draft with this score would not be kept.
@@ -204,10 +254,8 @@ func (b *beam) try(t *turn, on int32, guides []guide) bool {
 	}
 	price += cost
 	score := price
-	if b.width > 1 && !b.beaten(score) {
-		for _, earlier := range b.turns[max(0, b.now.depth-largeNetwork) : b.now.depth+1] {
-			score += b.outlook(earlier.guest, b.guests[earlier.guest].at)
-		}
+	if !b.beaten(score) {
+		score += b.outlooks(b.now.depth+1, nowhere)
 	}
 	if b.pruned = b.pruned || len(b.next) == b.width; b.beaten(score) {
 		return true

@@ -36,7 +36,7 @@ const (
 	maxFailures  = 8  // nodes on which a guest's links do not fit, before a draft is dropped
 	largeNetwork = 32 // guests, above which shortcuts are taken
 	fewRounds    = 6  // of negotiation inside a beam
-	manyRounds   = 64 // and outside
+	manyRounds   = 256 // and outside
 )
 
 // Embed places all that is new or changed in the request, or returns a [*Refusal].
@@ -51,9 +51,6 @@ func Embed(f *Fabric, r *Request) (*Placement, error) {
 }
 
 func (s *solver) embed() *Refusal {
-	if r := s.refuseStrays(); r != nil {
-		return r
-	}
 	homeless, ailing := s.keep(true)
 	if r := s.refuseTotals(homeless); r != nil {
 		return r

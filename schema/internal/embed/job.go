@@ -157,12 +157,15 @@ func (s *solver) movable(j job, f *failure) (switches []int32) {
 		use[s.links[l].Ends[0]]++
 		use[s.links[l].Ends[1]]++
 	}
+	wanted := map[int32]bool{} // nodes on which a guest of the job might stay
 	for _, v := range j.guests {
-		use[v] = -1
+		use[v], wanted[s.guests[v].was] = -1, true
 	}
 	for i := range s.guests {
 		if v := &s.guests[i]; v.Kind == Pinned && v.Fixed == 0 && use[i] >= 0 && v.at != nowhere && s.nodes[v.at].ailment == 0 {
-			switches = append(switches, int32(i))
+			if switches = append(switches, int32(i)); wanted[v.at] {
+				use[i] += 2*len(s.links) + 1
+			}
 		}
 	}
 	slices.SortStableFunc(switches, func(a, b int32) int {

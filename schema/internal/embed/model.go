@@ -116,8 +116,8 @@ type Placed struct {
 type Routed struct {
 	Path
 	Kept bool // it is Was, and keeps its labels
-	// Problem says why it should move and cannot. Path is then Was, but for a new link
-	// of an endpoint whose host is down.
+	// Problem says why it should move and cannot. Path is then Was, unless the link is
+	// new or an end of it has moved: a link that nothing can mend still joins its ends.
 	Problem string
 	// Broken says that the path carries nothing. One that has a Problem and is not
 	// broken crosses what is drained or overbooked, or is too slow.

@@ -16,7 +16,9 @@ const (
 	priceOfLeftovers    = 1e-3 // at most, for cores and for rules that have no limit
 )
 
-var T = map[string]*float64{"load": &priceOfLoad, "rules": &priceOfRules, "hop": &leastWeight, "stuck": &priceOfDeadEnd, "detour": &priceOfDetour, "out": &outW, "width": &maxWidth, "kids": &kids, "rk": &rk, "lk": &lk, "str": &strand, "bal": &bal, "x": &xx}
+var T = map[string]*float64{"load": &priceOfLoad, "rules": &priceOfRules, "hop": &leastWeight, "stuck": &priceOfDeadEnd, "detour": &priceOfDetour, "out": &outW, "width": &maxWidth, "kids": &kids, "rk": &rk, "lk": &lk, "str": &strand, "bal": &bal, "x": &xx, "reg": &reg, "core": &core, "frag": &frag, "f0": &f0, "minf": &minF, "tri": &tri, "abs": &absl}
+var reg, core, frag, f0, minF, tri, absl = 0.0, 0.0, 0.0, 0.3, 1.0, 0.0, 0.0
+var usual float64
 var (
 	priceOfLoad    = 1.0
 	priceOfRules   = 2.0
@@ -27,7 +29,7 @@ var (
 	maxWidth       = 32.0
 	kids           = 5.0
 	rk             = 2.0
-	lk             = 2.0
+	lk             = 1.0
 	strand         = 0.0
 	bal            = 0.0
 	xx             = 0.0
@@ -71,7 +73,8 @@ func (p *pipe) price(bandwidth int64, weight float64) float64 {
 		return weight + p.penalty
 	}
 	load := min(1, 1-float64(p.free-bandwidth)*p.scale)
-	return weight*(1+priceOfLoad*pw(load, lk)) + p.penalty
+	m := (float64(p.free) - float64(bandwidth)/2) / usual
+	return weight*(1+p.factor+priceOfLoad*pw(load, lk)+absl*max(0, 1.4-m)+frag*min(1, m/f0)) + p.penalty
 }
 
 func (s *solver) pathPrice(l *link, p *path) (price float64) {
@@ -142,7 +145,7 @@ func (s *solver) hostPrice(t *turn, on int32) (price float64) {
 // outlook guesses what the links from a switch on a node to switches that have no place
 // yet will cost, beyond one hop each on an empty pipe. It deals them out to the node's
 // pipes. One that shares a pipe, or leads to a node without room, needs a second hop.
-func (s *solver) outlook(v, on int32) (price float64) {
+func (s *solver) outlook(v, on, but int32) (price float64) {
 	n := &s.nodes[on]
 	if n.Underlay || s.guests[v].Kind != Pinned {
 		return 0
@@ -153,7 +156,7 @@ func (s *solver) outlook(v, on int32) (price float64) {
 	for _, i := range s.guests[v].links {
 		l := &s.links[i]
 		w := &s.guests[l.other(v)]
-		if s.steps++; w.at != nowhere || w.Kind != Pinned || l.other(v) == v || !s.spread && !n.Plain && n.room(w, false) >= w.Rules {
+		if s.steps++; w.at != nowhere || w.Kind != Pinned || l.other(v) == v || l.other(v) == but || !s.spread && !n.Plain && n.room(w, false) >= w.Rules {
 			continue
 		}
 		s.steps += len(arcs)
@@ -167,6 +170,14 @@ func (s *solver) outlook(v, on int32) (price float64) {
 			if dealt[j] > 0 || s.spread && next.switches > 0 || next.room(w, false) < w.Rules {
 				extra += l.weight * priceOfDetour * (1 + priceOfLoad/2)
 			}
+			if tri > 0 {
+				for _, k := range w.links {
+					o := &s.links[k]
+					if u := o.other(l.other(v)); u != v && s.guests[u].at != nowhere && s.tunnelsX(a.to, s.guests[u].at, o.Bandwidth) {
+						extra += tri * o.weight
+					}
+				}
+			}
 			if extra < least {
 				best, least = j, extra
 			}
@@ -176,4 +187,10 @@ func (s *solver) outlook(v, on int32) (price float64) {
 		}
 	}
 	return price * outW
+}
+
+var adj [128][128]int32
+func (s *solver) tunnelsX(a, b int32, bw int64) bool {
+	p := adj[a][b]
+	return p == 0 || s.pipes[p-1].free < bw
 }

@@ -45,18 +45,6 @@ func bits(b int64) string {
 	return strconv.FormatFloat(float64(b)/float64(unit), 'f', -1, 64) + name
 }
 
-// refuseStrays refuses an endpoint on an OpenFlow switch whose own switch is not pinned.
-func (s *solver) refuseStrays() *Refusal {
-	for i := range s.links {
-		e, w := int32(s.links[i].Ends[0]), int32(s.links[i].Ends[1])
-		if v := &s.guests[e]; v.Kind == Endpoint && v.fixed != nowhere && !s.nodes[v.fixed].Host && s.guests[w].Kind == Distributed {
-			return s.refusal(e, "host", "%s is on the OpenFlow switch %s, so %s must be pinned",
-				s.guestName(e), s.nodes[v.fixed].Name, s.guestName(w))
-		}
-	}
-	return nil
-}
-
 // refuseOn says why a guest cannot be on the one node that it may be on, or returns nil.
 func (s *solver) refuseOn(i, on int32, alone bool) *Refusal {
 	v, name := &s.guests[i], s.guestName(i)

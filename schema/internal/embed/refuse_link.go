@@ -2,6 +2,7 @@ package embed
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"time"
 )
@@ -68,12 +69,12 @@ func (s *solver) explain(f *failure) *Refusal {
 		l := &s.links[i]
 		return s.refuseLink(i, s.places(int32(l.Ends[0]), false), s.places(int32(l.Ends[1]), false), false)
 	}
-	const gaveUp = "the search gave up at %s, after %d steps: split the network, or give some switches a node"
+	const gaveUp = "the search gave up at %s, at its limit of work: split the network, or give some switches a node"
 	if f.link != nowhere {
 		if r := between(f.link); r != nil {
 			return r
 		}
-		return s.linkRefusal(f.link, "", gaveUp, s.linkName(&s.links[f.link]), s.steps)
+		return s.linkRefusal(f.link, "", gaveUp, s.linkName(&s.links[f.link]))
 	}
 
 	v := f.guest
@@ -88,14 +89,14 @@ func (s *solver) explain(f *failure) *Refusal {
 		}
 	}
 	t, mark := &turn{guest: v, peer: nowhere}, len(s.journal)
-	for candidates := s.candidates(t, guides, true); len(candidates) > 0 && !s.exhausted(); s.undo(mark) {
+	for candidates := s.candidates(t, guides, math.Inf(1), true); len(candidates) > 0 && !s.exhausted(); s.undo(mark) {
 		if _, failed := s.settle(v, candidates.pop(), guides, false); failed != nowhere {
 			if r := between(failed); r != nil {
 				return r
 			}
 		}
 	}
-	return s.refusal(v, "", gaveUp, s.guestName(v), s.steps)
+	return s.refusal(v, "", gaveUp, s.guestName(v))
 }
 
 // refuseLink says why a link finds no path from any of some nodes to any of some others,
@@ -116,8 +117,11 @@ func (s *solver) refuseLink(i int32, from, to []int32, alone bool) *Refusal {
 		return nil // it is for the guests to say why they cannot share that node
 	}
 	where, limit := "", int64(l.MaxLatency)
-	if len(from) == 1 && len(to) == 1 && !alone {
-		where = fmt.Sprintf(" from %s to %s", s.nodes[from[0]].Name, s.nodes[to[0]].Name)
+	if !alone && len(from) == 1 {
+		where = " from " + s.nodes[from[0]].Name
+	}
+	if !alone && len(to) == 1 {
+		where += " to " + s.nodes[to[0]].Name
 	}
 	q := s.queryFor(l)
 	q.alone, q.fastest = alone, true

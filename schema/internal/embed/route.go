@@ -2,6 +2,7 @@ package embed
 
 import (
 	"cmp"
+	"math/rand/v2"
 	"slices"
 )
 
@@ -151,11 +152,20 @@ func (s *solver) findAgain(l *link) *path {
 
 // negotiate routes a link that finds no free path, by pushing the request's other links
 // aside and routing those in turn. A pipe gets dearer each time that it is fought over,
-// and links take turns to give way. If that does not settle, nothing is changed.
+// and links take turns to give way, at last by lot, so as not to go round in circles. If
+// that does not settle, nothing is changed.
 func (s *solver) negotiate(i int32, rounds int) (price float64, ok bool) {
 	mark := len(s.journal)
 	clear(s.strife)
 	evictions := map[int32]int{}
+	var lots rand.PCG // the same ones every time
+	turn := func(round int) int {
+		if round <= fewRounds {
+			return 1
+		}
+		return int(lots.Uint64() % uint64(round))
+	}
+	round := 0
 	for waiting := []int32{i}; len(waiting) > 0; waiting = waiting[1:] {
 		next := waiting[0]
 		if cost, ok := s.route(next, nil); ok {
@@ -166,16 +176,16 @@ func (s *solver) negotiate(i int32, rounds int) (price float64, ok bool) {
 		q := s.queryFor(l)
 		q.evicting = true
 		var p *path
-		if rounds--; rounds >= 0 && s.mayTry() {
+		if round++; round <= rounds && s.mayTry() {
 			p = s.find(l, q)
 		}
 		if p == nil {
 			s.undo(mark)
 			return 0, false
 		}
-		evictions[next]++
+		evictions[next] += turn(round)
 		for pipe := s.shortPipe(l, p); pipe != nowhere; pipe = s.shortPipe(l, p) {
-			s.strife[pipe]++
+			s.strife[pipe] += float64(turn(round))
 			victim := s.victim(pipe, l, evictions)
 			if victim == nowhere {
 				break
@@ -183,7 +193,7 @@ func (s *solver) negotiate(i int32, rounds int) (price float64, ok bool) {
 			old := s.links[victim].path
 			s.lay(victim, nil)
 			price -= s.pathPrice(&s.links[victim], old)
-			evictions[victim]++
+			evictions[victim] += turn(round)
 			waiting = append(waiting, victim)
 		}
 		if s.fits(l, p) {

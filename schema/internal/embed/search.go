@@ -17,6 +17,7 @@ type query struct {
 	maxLatency int64
 	weight     float64
 	avoid      ailment
+	ceiling    float64 // the most that a path may cost; zero means no limit
 
 	fastest   bool // latency is the only cost
 	alone     bool // the request's other paths do not count
@@ -122,9 +123,13 @@ func (s *solver) explore(t *tree, q *query) int32 {
 		if at.node == q.to || q.to == anyHost && n.Host {
 			return at.node
 		}
+		if q.ceiling > 0 && at.cost+q.weight*minF > q.ceiling {
+			continue
+		}
 		s.steps += len(n.arcs)
+		plain, least := q.maxLatency == 0 && !q.fastest, at.cost+q.weight*minF
 		for _, a := range n.arcs {
-			if w := &x.visits[a.to]; w.search == x.search && w.trails > 0 && q.maxLatency == 0 {
+			if w := &x.visits[a.to]; plain && w.search == x.search && w.cost <= least {
 				continue
 			}
 			if p := &s.pipes[a.pipe]; p.ailment&q.avoid == 0 {
@@ -169,7 +174,9 @@ func (s *solver) offer(t *tree, q *query, next trail) {
 		*v = visit{search: x.search, cost: math.MaxFloat64}
 	}
 	key := next.cost
-	if q.fastest {
+	if q.ceiling > 0 && key > q.ceiling {
+		return
+	} else if q.fastest {
 		key = float64(next.latency)
 	}
 	if q.maxLatency == 0 || q.fastest {
