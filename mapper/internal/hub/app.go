@@ -121,7 +121,7 @@ func (a *app) Vet(tag any, sw container.SwitchID, value any) error {
 	case *flow.Meter:
 		return translate.Check(*v)
 	case []flow.Action:
-		return translate.Check(flow.Rule{Actions: v})
+		return translate.CheckPacketOut(v)
 	}
 	return nil
 }
