@@ -71,6 +71,7 @@ const (
 	HardTimeout
 	GroupDeleted // it used the group
 	MeterDeleted
+	Refused // the physical switch cannot run it, or its group or meter; the app's log says why
 )
 
 // Timer answers Network.After.

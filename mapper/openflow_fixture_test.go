@@ -144,6 +144,7 @@ func (c *cluster) certify(switches ...string) []string {
 type switchApp struct {
 	packetIns atomic.Int64
 	last      atomic.Pointer[container.PacketIn]
+	removed   sync.Map // causes, by the rule's origin
 	// hook, if set, is run in place of that.
 	hook atomic.Pointer[func(container.Network, container.PacketIn) error]
 }
@@ -160,6 +161,8 @@ func (a *switchApp) Handle(net container.Network, event container.Event) error {
 		arp := flow.Match{}.Is(flow.EthType, flow.EthARP).Is(flow.ARPOp, flow.ARPRequest).Equal(flow.ARPTargetIP, flow.IP(e.Port.IPs[0]))
 		return net.Apply(container.AddRule(e.Port.Switch, forwardRule(e.Port.MAC, e.Port.Number)),
 			container.AddRule(e.Port.Switch, flow.Rule{Priority: 20, Match: arp, Actions: []flow.Action{flow.Answer(e.Port.MAC)}}))
+	case container.RuleRemoved:
+		a.removed.Store(e.Rule.Origin, e.Cause)
 	case container.PacketIn:
 		a.last.Store(&e)
 		a.packetIns.Add(1)

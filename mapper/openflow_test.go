@@ -186,6 +186,36 @@ func TestAFullTableRefusesAnUpdateWhole(t *testing.T) {
 	}
 }
 
+// The wire makes the switch one that cannot decrement a TTL.
+func TestWhatASwitchWillNeverTakeHoldsNothingUp(t *testing.T) {
+	t.Parallel()
+	b := ovstest.Start(t).Bridge("n1", 1, "p1", "p2")
+	r := newRig(t, "tcp:127.0.0.1:0")
+	r.apply(oneSwitch + onSwitch)
+	b.SetController(newWire(t, r.openFlow(), func(message []byte) {
+		copy(message[8:], bytes.ReplaceAll(message[8:], []byte{0, 24, 0, 8, 0, 0, 0, 0}, []byte{0, 99, 0, 8, 0, 0, 0, 0}))
+	}).address)
+	r.awaitForwarding(b)
+
+	r.app.hook.Store(new(func(net container.Network, in container.PacketIn) error {
+		ip, route := flow.Match{}.Is(flow.EthType, flow.EthIPv4), []flow.Action{{Kind: flow.ActionDecTTL}, flow.Output(12)}
+		return net.Apply(
+			container.SetGroup(in.Switch, flow.Group{ID: 1, Type: flow.GroupIndirect, Buckets: []flow.Bucket{{Actions: route}}}),
+			container.AddRule(in.Switch, flow.Rule{Priority: 1, Match: ip, Actions: []flow.Action{flow.ToGroup(1)}, Origin: "through a group"}),
+			container.AddRule(in.Switch, flow.Rule{Priority: 2, Match: ip, Actions: route, Origin: "by itself"}),
+			container.AddRule(in.Switch, forwardRule(flow.MAC(in.Frame), 12)))
+	}))
+	b.Inject("p1", frameTo(9))
+	for _, origin := range []string{"through a group", "by itself"} {
+		eventually(t, "the app hears of the rule that routes "+origin, func() bool {
+			cause, _ := r.app.removed.Load(origin)
+			return cause == container.Refused
+		})
+	}
+	eventually(t, "the good rule is taken", func() bool { return strings.Contains(entries(b), "dl_dst=02:00:00:00:00:09") })
+	eventually(t, "the network has no problem", func() bool { return r.networks()[0].Problem == "" })
+}
+
 func TestASwitchWithoutExtensionsOrRoles(t *testing.T) {
 	t.Parallel()
 	b := ovstest.Start(t).Bridge("n1", 1, "p1", "p2")

@@ -75,6 +75,7 @@ type Container struct {
 	packetBytes int
 	dropped     uint64
 	woken       bool
+	refused     *refusal
 	resume      func() // set while the app has no goroutine
 
 	app      container.App // nil between lives
@@ -243,10 +244,10 @@ func (c *Container) serve(t *term) (err error) {
 	}
 	d := t.driver
 	for err == nil && ctx.Err() == nil {
-		newest, woken, in := c.dequeue()
+		newest, woken, in, refused := c.dequeue()
 		at, timed := d.Next()
 		due := timed && !at.After(time.Now())
-		if newest == t.known && !woken && in == nil && !due {
+		if newest == t.known && !woken && in == nil && refused == nil && !due {
 			if !timed {
 				return errIdle
 			}
@@ -263,6 +264,9 @@ func (c *Container) serve(t *term) (err error) {
 				c.locked(func() { c.answered, c.failure = true, nil })
 			}
 		}
+		if err == nil && refused != nil {
+			err = d.refuse(refused)
+		}
 		if err == nil && due {
 			err = d.Tick()
 		}
@@ -277,17 +281,18 @@ func (c *Container) serve(t *term) (err error) {
 }
 
 // dequeue takes a round's work. All waits for the first topology.
-func (c *Container) dequeue() (newest *tagged, woken bool, in *hostproto.PacketIn) {
+func (c *Container) dequeue() (newest *tagged, woken bool, in *hostproto.PacketIn, refused *refusal) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.newest == nil {
-		return nil, false, nil
+		return nil, false, nil, nil
 	}
 	if woken, c.woken = c.woken, false; len(c.packetIns) > 0 {
 		in, c.packetIns[0], c.packetIns = c.packetIns[0], nil, c.packetIns[1:]
 		c.packetBytes -= len(in.Frame)
 	}
-	return c.newest, woken, in
+	refused, c.refused = c.refused, nil
+	return c.newest, woken, in, refused
 }
 
 func (c *Container) wait(ctx context.Context, until time.Time) {

@@ -2116,10 +2116,12 @@ func (x *Action) GetMaskLo() uint64 {
 // An Ack answers each update. Without an error, it says that no cache on the
 // host forwards by an earlier version any more. With one, nothing changed.
 type Ack struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Network       int64                  `protobuf:"varint,1,opt,name=network,proto3" json:"network,omitempty"`
-	Version       uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
-	Error         string                 `protobuf:"bytes,3,opt,name=error,proto3" json:"error,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network int64                  `protobuf:"varint,1,opt,name=network,proto3" json:"network,omitempty"`
+	Version uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Error   string                 `protobuf:"bytes,3,opt,name=error,proto3" json:"error,omitempty"`
+	// With an error, the app's rules, groups and meters that this node will never take.
+	Refused       *Update `protobuf:"bytes,4,opt,name=refused,proto3" json:"refused,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2173,6 +2175,13 @@ func (x *Ack) GetError() string {
 		return x.Error
 	}
 	return ""
+}
+
+func (x *Ack) GetRefused() *Update {
+	if x != nil {
+		return x.Refused
+	}
+	return nil
 }
 
 // Status is sent when it changes: at most once a second for counters, and at
@@ -3855,11 +3864,12 @@ const file_host_proto_rawDesc = "" +
 	"\bvalue_hi\x18\x05 \x01(\x04R\avalueHi\x12\x19\n" +
 	"\bvalue_lo\x18\x06 \x01(\x04R\avalueLo\x12\x17\n" +
 	"\amask_hi\x18\a \x01(\x04R\x06maskHi\x12\x17\n" +
-	"\amask_lo\x18\b \x01(\x04R\x06maskLo\"O\n" +
+	"\amask_lo\x18\b \x01(\x04R\x06maskLo\"\x7f\n" +
 	"\x03Ack\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x14\n" +
-	"\x05error\x18\x03 \x01(\tR\x05error\"\x86\x05\n" +
+	"\x05error\x18\x03 \x01(\tR\x05error\x12.\n" +
+	"\arefused\x18\x04 \x01(\v2\x14.weft.host.v1.UpdateR\arefused\"\x86\x05\n" +
 	"\x06Status\x12\x1a\n" +
 	"\bdatapath\x18\x01 \x01(\tR\bdatapath\x12'\n" +
 	"\x0fdatapath_reason\x18\x02 \x01(\tR\x0edatapathReason\x12\x14\n" +
@@ -4081,28 +4091,29 @@ var file_host_proto_depIdxs = []int32{
 	24, // 37: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
 	37, // 38: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
 	38, // 39: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
-	39, // 40: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
-	40, // 41: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
-	41, // 42: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
-	24, // 43: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
-	42, // 44: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
-	43, // 45: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
-	44, // 46: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
-	45, // 47: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
-	31, // 48: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
-	32, // 49: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
-	33, // 50: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
-	2,  // 51: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
-	46, // 52: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
-	47, // 53: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
-	24, // 54: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
-	3,  // 55: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
-	4,  // 56: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
-	56, // [56:57] is the sub-list for method output_type
-	55, // [55:56] is the sub-list for method input_type
-	55, // [55:55] is the sub-list for extension type_name
-	55, // [55:55] is the sub-list for extension extendee
-	0,  // [0:55] is the sub-list for field type_name
+	10, // 40: weft.host.v1.Ack.refused:type_name -> weft.host.v1.Update
+	39, // 41: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
+	40, // 42: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
+	41, // 43: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
+	24, // 44: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
+	42, // 45: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
+	43, // 46: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
+	44, // 47: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
+	45, // 48: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
+	31, // 49: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
+	32, // 50: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
+	33, // 51: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
+	2,  // 52: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
+	46, // 53: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
+	47, // 54: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
+	24, // 55: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
+	3,  // 56: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
+	4,  // 57: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
+	57, // [57:58] is the sub-list for method output_type
+	56, // [56:57] is the sub-list for method input_type
+	56, // [56:56] is the sub-list for extension type_name
+	56, // [56:56] is the sub-list for extension extendee
+	0,  // [0:56] is the sub-list for field type_name
 }
 
 func init() { file_host_proto_init() }

@@ -180,6 +180,10 @@ func (s *Session) Acknowledge(ack *hostproto.Ack) {
 		return
 	}
 	source, rejection := r.network.source, shorten(ack.Error)
+	if a := r.network.app; a != nil && ack.Refused != nil && rejection != "" && s.identity.DPID != 0 {
+		a.Refuse(ack.Refused, rejection)
+		r.pause = 0 // the next try will be without them
+	}
 	h.answer(r, rejection)
 	h.mu.Unlock()
 	if rejection != "" {

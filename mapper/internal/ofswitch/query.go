@@ -30,7 +30,7 @@ func (d *session) query(q *hostproto.Query) {
 		case n == nil || !n.held:
 			reply.Error = notHeld
 		case len(r.refused) > 0 && len(r.parts) == 0:
-			reply.Error = fmt.Sprintf("the switch refuses to give its counters: %v", r.code)
+			reply.Error = fmt.Sprintf("the switch refuses to give its counters: %v", r.codes[0])
 		case q.GetStats() != nil:
 			reply.Counters = d.tables.Counters(q.Network, q.GetStats(), r.parts)
 		case q.GetFlows() != nil:

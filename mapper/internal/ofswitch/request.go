@@ -19,8 +19,8 @@ type request struct {
 	// done is called under session.mu, and returns what to tell the controllers.
 	done func(*request) []*hostproto.HostMessage
 
-	refused []int // indexes of the messages
-	code    openflow.Code
+	refused []int           // indexes of the messages
+	codes   []openflow.Code // of each of those
 	parts   []*openflow.MultipartReply
 	bytes   int
 }
@@ -90,9 +90,7 @@ func (d *session) takeRefusal(xid uint32, m *openflow.Error) {
 		d.complain("a switch refuses to be mended, and may forward wrongly until it connects again", m.Code)
 	case i == r.count:
 		d.end(fmt.Errorf("the switch refuses barriers: %w", m.Code))
-	case len(r.refused) == 0:
-		r.refused, r.code = []int{int(i)}, m.Code
-	case int(i) > r.refused[len(r.refused)-1] || !slices.Contains(r.refused, int(i)):
-		r.refused = append(r.refused, int(i))
+	case len(r.refused) == 0 || int(i) > r.refused[len(r.refused)-1] || !slices.Contains(r.refused, int(i)):
+		r.refused, r.codes = append(r.refused, int(i)), append(r.codes, m.Code)
 	}
 }

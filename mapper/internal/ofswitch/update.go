@@ -82,7 +82,7 @@ func (d *session) update(u *hostproto.Update) {
 			}
 			cause := errUndoing
 			if !n.failing {
-				cause = change.Explain(r.refused[0], r.code)
+				cause, ack.Refused = change.Explain(r.refused[0], r.codes[0]), blame(change, r)
 			}
 			n.failing, n.undo = true, append(n.undo, undo{change, r.refused, wasHeld})
 			return d.acknowledge(n, ack, cause)
@@ -98,6 +98,19 @@ func (d *session) update(u *hostproto.Update) {
 		d.mend(d.tables.Undo(change, unsent))
 	}
 	_ = d.request(nil, func(*request) []*hostproto.HostMessage { return d.acknowledge(n, ack, err) })
+}
+
+// blame returns the app's rules, groups and meters that the switch will never take, or nil.
+func blame(change *translate.Change, r *request) *hostproto.Update {
+	const most = 256 // the next try finds more
+	u := &hostproto.Update{}
+	for i, index := range r.refused[:min(len(r.refused), most)] {
+		change.Blame(index, r.codes[i], u)
+	}
+	if len(u.Rules)+len(u.Groups)+len(u.Meters) == 0 {
+		return nil
+	}
+	return u
 }
 
 func (d *session) translate(n *network, u *hostproto.Update) (*translate.Change, error) {
