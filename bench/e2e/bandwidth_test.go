@@ -82,7 +82,8 @@ func (f *fabric) testBandwidth(t *testing.T) {
 	if len(f.Switches) > 0 {
 		stats, err := f.Switches[0].Ofctl(t.Context(), "meter-stats")
 		check(t, err)
-		if dropping := regexp.MustCompile(`(?m)^0: packet_count:[1-9]`).FindAllString(stats, -1); len(dropping) != 3 {
+		// A later hop's meter may drop the odd packet too.
+		if dropping := regexp.MustCompile(`(?m)^0: packet_count:\d{3}`).FindAllString(stats, -1); len(dropping) != 3 {
 			t.Errorf("want the meters of the two reservations and of the rest to have dropped:\n%s", stats)
 		}
 	}

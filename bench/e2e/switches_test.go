@@ -154,6 +154,7 @@ func (f *fabric) testSharing(t *testing.T) {
 func (f *fabric) testPortSecurity(t *testing.T) {
 	l := line(t, "acme", f.nodes[0], f.nodes[2], "n2")
 	arrived := watch(t, l.B)
+	readable := func(kind string) bool { return kind != "IPv4 behind two tags" } // with a label, that is one more than Open vSwitch reads
 	try := func(frames func(mark []byte) map[string][]byte, passes bool) {
 		t.Helper()
 		for kind := range frames(nil) {
@@ -162,7 +163,7 @@ func (f *fabric) testPortSecurity(t *testing.T) {
 			if !passes {
 				flush(t, l.A, l.B)
 				expectNone(t, arrived, mark, kind)
-			} else if kind != "IPv4 behind two tags" { // with a label, that is one more than Open vSwitch reads
+			} else if readable(kind) {
 				if _, err := arrived.Await(t.Context(), mark, repeats); err != nil {
 					t.Fatalf("%s: %v", kind, err)
 				}
@@ -176,7 +177,16 @@ func (f *fabric) testPortSecurity(t *testing.T) {
 	try(forged, false)
 	l.A.Trusted = true
 	f.applyLines(t, l)
-	try(forged, true)
+	// Open vSwitch answers a barrier before it has revised its cached flows.
+	for kind := range forged(nil) {
+		mark := newMark()
+		check(t, lab.Until(t.Context(), func() error {
+			if send(t, l.A, forged(mark)[kind]); readable(kind) && len(received(t, arrived, mark)) == 0 {
+				return fmt.Errorf("%s: nothing has arrived", kind)
+			}
+			return nil
+		}))
+	}
 }
 
 // Two guests pose as a cable between their switches, with probes taken from the

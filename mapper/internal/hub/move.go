@@ -124,7 +124,9 @@ func (h *Hub) carryOut(ctx context.Context, n *network, m *move) {
 	program := n.program
 	h.mu.Unlock()
 	program.Count(ctx)
-	h.takeStep(n, &turned, nil)
+	if h.takeStep(n, &turned, nil) {
+		program.Count(ctx) // forgets the nodes that were left, which start from zero if they return
+	}
 }
 
 // takeStep publishes a move's next step, if it is still the network's.
