@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"slices"
-	"strings"
 )
 
 // A Bridge is one OpenFlow 1.3 switch. It forwards nothing until it is told to.
@@ -54,20 +52,6 @@ func (b *Bridge) SetUp(port string, up bool) {
 	b.Control("netdev-dummy/set-admin-state", port, map[bool]string{true: "up", false: "down"}[up])
 }
 
-// Cable joins two ports, of any bridges. Frames cross it a moment after they are sent.
-func (d *Daemon) Cable(a, b string) {
-	d.t.Helper()
-	socket := d.path(a + ".cable")
-	d.Run("ovs-vsctl", "set", "interface", a, "options:pstream=punix:"+socket)
-	d.Run("ovs-vsctl", "set", "interface", b, "options:stream=unix:"+socket)
-	for range 10000 {
-		if strings.Contains(d.Control("netdev-dummy/conn-state", b), ": connected") {
-			return
-		}
-	}
-	d.t.Fatalf("port %s does not connect to port %s", b, a)
-}
-
 // SetController has the bridge connect to targets such as "tcp:127.0.0.1:6653", or to none.
 func (b *Bridge) SetController(targets ...string) {
 	b.t.Helper()
@@ -92,13 +76,8 @@ func (b *Bridge) Ofctl(command string, args ...string) string {
 // Inject has a port receive frames, and returns once the bridge has forwarded them.
 func (b *Bridge) Inject(port string, frames ...[]byte) {
 	b.t.Helper()
-	const batch = 32 // what the daemon takes from a port in one round
-	for some := range slices.Chunk(frames, batch) {
-		args := []string{port}
-		for _, frame := range some {
-			args = append(args, hex.EncodeToString(frame))
-		}
-		b.Control("netdev-dummy/receive", args...)
+	for _, frame := range frames { // the daemon takes one from a port in each round
+		b.Control("netdev-dummy/receive", port, hex.EncodeToString(frame))
 	}
 	b.Control("version")
 }

@@ -40,12 +40,14 @@ func Adopt(f Features, d Dump) (*Switch, error) {
 	}
 	s.list(d.Ports)
 	things := map[uint64]*thing{} // by their records' keys
-	for i := range d.Flows {
-		if fs := &d.Flows[i]; !s.adoptEntry(fs, things) {
-			s.foreign = append(s.foreign, &of.FlowMod{
-				Command: of.FlowDeleteStrict, Table: fs.Table, Priority: fs.Priority, Match: fs.Match,
-				Cookie: fs.Cookie, CookieMask: ^uint64(0), Buffer: of.NoBuffer, OutPort: of.AnyPort, OutGroup: of.AnyGroup,
-			})
+	for _, records := range []bool{true, false} {
+		for i := range d.Flows {
+			if fs := &d.Flows[i]; (fs.Table == recordTable) == records && !s.adoptEntry(fs, things) {
+				s.foreign = append(s.foreign, &of.FlowMod{
+					Command: of.FlowDeleteStrict, Table: fs.Table, Priority: fs.Priority, Match: fs.Match,
+					Cookie: fs.Cookie, CookieMask: ^uint64(0), Buffer: of.NoBuffer, OutPort: of.AnyPort, OutGroup: of.AnyGroup,
+				})
+			}
 		}
 	}
 	adoptThing := func(key uint64, mod of.Message) bool {
@@ -69,7 +71,7 @@ func Adopt(f Features, d Dump) (*Switch, error) {
 // adoptEntry reports whether an entry is one that Weft made.
 func (s *Switch) adoptEntry(fs *of.FlowStats, things map[uint64]*thing) bool {
 	id, serial, ours := splitCookie(fs.Cookie)
-	if !ours || serial == 0 || fs.IdleTimeout != 0 || fs.HardTimeout != 0 {
+	if !ours || serial == 0 || fs.IdleTimeout != 0 || fs.HardTimeout != 0 || usesForeign(fs.Instructions, things) {
 		return false
 	}
 	n := s.networks[id]
@@ -111,6 +113,15 @@ func (s *Switch) adoptEntry(fs *of.FlowStats, things map[uint64]*thing) bool {
 	}
 	n.orphans = append(n.orphans, e)
 	return true
+}
+
+// usesForeign reports whether an entry uses a group or meter that has no record. That
+// is about to be deleted, and would take the entry with it.
+func usesForeign(instructions []of.Instruction, things map[uint64]*thing) bool {
+	return slices.ContainsFunc(instructions, func(in of.Instruction) bool {
+		return in.Type == of.UseMeter && things[kindMeter.with(uint64(in.Meter))] == nil ||
+			slices.ContainsFunc(in.Actions, func(a of.Action) bool { return a.Type == of.ToGroup && things[kindGroup.with(uint64(a.Group))] == nil })
+	})
 }
 
 // inherit adds a note to the program that the network had, unless it is damaged.

@@ -16,7 +16,8 @@ type extended struct{ dispatch uint8 }
 
 // The tables after dispatch.
 const (
-	prepareOffset  = 1 + iota // empties the clone's action set, which would run at its end
+	callOffset     = 1 + iota // see call
+	prepareOffset             // empties the clone's action set, which would run at its end
 	sendOffset                // meters, counts and labels
 	guardOffset               // stops a frame that has two tags
 	extendedTables = guardOffset + 1
@@ -44,9 +45,24 @@ func ExtensionProbe() of.Message {
 func (x extended) common(b *build) {
 	guard, tagged := x.dispatch+guardOffset, masked(of.VLANID, flow.VLANPresent, flow.VLANPresent)
 	b.pipe(x.dispatch+prepareOffset, 0, steps{clear: true, next: x.dispatch + sendOffset}, tally{})
+	b.pipe(x.dispatch+callOffset, 0, steps{apply: of.Actions{isolate(clearInPort, resubmit(x.dispatch+prepareOffset))}}, tally{})
+	b.pipe(x.dispatch+sendOffset, 0, steps{apply: of.Actions{resubmit(tenantTable)}}, tally{}, register(regPort, uint32(flow.PortTable)))
 	// Open vSwitch keeps track of two tags. Given a third, it loses the innermost.
 	b.pipe(guard, 1, steps{apply: of.Actions{popTag, load(regPopped, 1), resubmit(guard)}}, tally{}, tagged, register(regPopped, 0))
 	b.pipe(guard, 1, steps{apply: of.Actions{exit}}, tally{}, tagged, register(regPopped, 1))
+}
+
+var callName = kindGroup.name(4)
+
+// call returns the action that sends a copy which goes on in a tenant's tables. There
+// it may meet a select group, after which Open vSwitch skips whatever follows the
+// clone, up to the end of the nearest bucket. So the clone has a bucket to itself.
+func (x extended) call(b *build) of.Action {
+	if id := b.have(callName); id != 0 {
+		return toGroup(id)
+	}
+	g := of.Group{Type: flow.GroupIndirect, Buckets: []of.Bucket{bucket(resubmit(x.dispatch + callOffset))}}
+	return toGroup(b.thing(callName, &of.GroupMod{Group: g}, tally{}, nil))
 }
 
 func (x extended) label(label uint32) of.Actions {
@@ -60,8 +76,11 @@ func (extended) keepsNotes() bool { return true }
 func (x extended) egress(b *build, sw *virtualSwitch) {
 	const usual, own = 1, 2
 	send, prepare, scope := x.dispatch+sendOffset, resubmit(x.dispatch+prepareOffset), metadata(sw.scope, scopeMask)
-	fork := func(isolated bool) of.Action {
-		if isolated {
+	fork := func(w way) of.Action {
+		switch {
+		case w.peer != 0:
+			return x.call(b)
+		case w.meter != 0:
 			return isolate(clearInPort, prepare)
 		}
 		return clone(clearInPort, prepare)
@@ -79,7 +98,7 @@ func (x extended) egress(b *build, sw *virtualSwitch) {
 		default:
 			s.apply = append(s.apply, output(p.out.port))
 		}
-		to, from, copied := register(regPort, uint32(p.number)), metadata(at(sw.scope, p.number), scopeMask|portMask), fork(s.meter != 0 || p.out.peer != 0)
+		to, from, copied := register(regPort, uint32(p.number)), metadata(at(sw.scope, p.number), scopeMask|portMask), fork(p.out)
 		b.pipe(send, usual, s, tally{sw.id, uint32(p.number), hostproto.Counter_KIND_PORT_SEND}, scope, to)
 		b.pipe(x.dispatch, usual, steps{apply: of.Actions{copied}}, tally{}, scope, to)
 		b.pipe(x.dispatch, own, steps{}, tally{}, from, to)
@@ -109,10 +128,10 @@ func (x extended) egress(b *build, sw *virtualSwitch) {
 	b.pipe(x.dispatch, usual, steps{apply: of.Actions{isolate(prepare)}}, tally{}, scope, either())
 }
 
-func (x extended) output(_ *compiler, actions of.Actions, port flow.Port, _ bool) of.Actions {
+func (x extended) output(c *compiler, actions of.Actions, port flow.Port, _ bool) of.Actions {
 	switch port {
 	case flow.PortTable:
-		return append(actions, isolate(resubmit(tenantTable)))
+		return append(actions, load(regPort, uint32(port)), x.call(c.build))
 	case flow.PortAll:
 		port = flow.PortFlood
 	}

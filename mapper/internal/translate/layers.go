@@ -55,6 +55,10 @@ func (b *build) layer(place uint64, table, next uint8, rules []flow.Rule) error 
 		b.pipe(table, math.MaxUint16, steps{}, tally{}, here, exactly(of.EthType, flow.EthIPv6), exactly(of.IPProto, flow.ProtoICMPv6),
 			exactly(of.ICMPv6Type, flow.NDNeighbourSolicit), exactly(of.NDTarget, 0))
 	}
+	// What no rule matches passes, as on a host.
+	if !slices.ContainsFunc(rules, func(r flow.Rule) bool { return r.Match == flow.Match{} }) {
+		b.pipe(table, 0, steps{next: next}, tally{}, here)
+	}
 	for _, dropping := range []bool{true, false} { // of two that come to the same match, the first counts
 		for _, r := range rules {
 			if drops(r) != dropping {
@@ -79,7 +83,7 @@ func (b *build) layer(place uint64, table, next uint8, rules []flow.Rule) error 
 					s.apply = append(s.apply, edit)
 				}
 			}
-			b.pipe(table, r.Priority, s, tally{}, append(m, here)...)
+			b.pipe(table, raised(r.Priority), s, tally{}, append(m, here)...)
 		}
 	}
 	return nil

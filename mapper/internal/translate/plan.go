@@ -138,7 +138,7 @@ func (b *build) sweep() []*thing {
 	}
 	if b.shared {
 		for name, t := range n.things {
-			plumbing := name.kind() == kindLimit || name == reparseName
+			plumbing := name.kind() == kindLimit || name == reparseName || name == callName
 			if t.wanted != b.number && name.kind() != kindShare && (b.topology && plumbing || !b.keep && !plumbing) {
 				unused = append(unused, t)
 				delete(n.things, name)
