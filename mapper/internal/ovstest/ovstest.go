@@ -79,18 +79,21 @@ func (d *Daemon) start(socket, program string, args ...string) {
 		_ = cmd.Process.Kill() // it may have died, which the test has noticed
 		_ = cmd.Wait()
 	})
-	d.dial(socket).Close()
-}
-
-func (d *Daemon) dial(socket string) net.Conn {
-	d.t.Helper()
 	for end := time.Now().Add(patience); ; time.Sleep(2 * time.Millisecond) {
 		conn, err := net.Dial("unix", d.path(socket))
 		if err == nil || time.Now().After(end) {
 			d.check(err)
-			return conn
+			conn.Close()
+			return
 		}
 	}
+}
+
+func (d *Daemon) dial(socket string) net.Conn {
+	d.t.Helper()
+	conn, err := net.Dial("unix", d.path(socket))
+	d.check(err)
+	return conn
 }
 
 func (d *Daemon) check(err error) {

@@ -91,7 +91,10 @@ func (b *build) about(before error, what func() string) {
 
 func (b *build) build(e *edit) error {
 	n := b.n
-	b.topology = e.topology || b.comesToSeeTags(e)
+	carrying := b.carriesSets(e)
+	if b.topology = e.topology || b.comesToSeeTags(e) || carrying && !b.carrying; b.topology {
+		b.carrying = carrying
+	}
 	b.shared = b.topology || e.shared
 	for _, name := range e.renewed {
 		if t := n.things[name]; t != nil {
@@ -106,6 +109,7 @@ func (b *build) build(e *edit) error {
 	if b.shared {
 		b.groupsAndMeters()
 	}
+	b.checkPops()
 	for _, s := range e.swaps {
 		if s.old != nil {
 			b.stale = append(b.stale, s.old.entries...)

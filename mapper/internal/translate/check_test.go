@@ -77,6 +77,7 @@ func TestWhatOneSwitchCannotDoIsRefusedWithoutATrace(t *testing.T) {
 	layered := func(layers ...flow.Layer) func(*hostproto.Update) {
 		return func(u *hostproto.Update) { u.Ports[0] = edge(1, 1, "e1", layers...) }
 	}
+	deferring, pop := flow.Rule{Goto: 1, Deferred: flood.Actions}, flow.PopMPLS(flow.EthIPv4)
 	adopt := func(f Features) (*Switch, error) {
 		return Adopt(f, Dump{Ports: []of.Port{{Number: 1, Name: "e1"}, {Number: 2, Name: "t1"}}})
 	}
@@ -90,6 +91,8 @@ func TestWhatOneSwitchCannotDoIsRefusedWithoutATrace(t *testing.T) {
 		{extended, func(u *hostproto.Update) { u.Ports[1].Paths[0].Hops[0].Tunnel = true }, "cannot end a tunnel"},
 		{extended, with(flood, flow.Rule{Match: flow.Match{}.Masked(flow.Metadata, flow.Uint(0), flow.Uint(1<<30))}), "selects the same packets"},
 		{extended, func(u *hostproto.Update) { groups(u, groupOf(1, flow.ToGroup(2)), groupOf(2, flow.ToGroup(1))) }, "in a ring"},
+		{extended, with(deferring, flow.Rule{Table: 1, Match: flow.Match{}.Is(flow.EthType, flow.EthMPLS), Actions: []flow.Action{pop}}), "cannot both pop"},
+		{extended, func(u *hostproto.Update) { with(deferring)(u); groups(u, groupOf(1, pop)) }, "cannot both pop"},
 		{extended, layered(flow.Layer{Name: "in", In: []flow.Rule{{}}}), "checks frames to the guest"},
 		{extended, layered(slices.Repeat([]flow.Layer{{Name: "out", Out: []flow.Rule{{}}}}, 5)...), "room for 4 layers"},
 		{plain, with(flow.Rule{Match: flow.Match{}.Is(flow.TunnelID, 1)}), "no tunnel_id to spare"},

@@ -20,7 +20,7 @@ import (
 
 var (
 	firstSeed = flag.Int("seed", 0, "the first random history to compare with the hosts' pipeline")
-	seeds     = flag.Int("seeds", 2, "how many of them")
+	seeds     = flag.Int("seeds", 4, "how many of them")
 )
 
 // A twin is one network, on the bridge and on a simulated host.
@@ -272,7 +272,7 @@ func TestBridgeForwardsAsHostsDo(t *testing.T) {
 		empty, copies := r.dump(), 0
 		for i := range *seeds {
 			t.Log("seed", *firstSeed+i)
-			d := dice{rand.New(rand.NewPCG(uint64(*firstSeed+i), 0)), r.features.Plain}
+			d := dice{rand.New(rand.NewPCG(uint64(*firstSeed+i), 0)), r.features.Plain, (*firstSeed+i)%2 == 1}
 			twins := []*twin{newTwin(r, 1), newTwin(r, 2), newTwin(r, 3)}
 			for range 50 {
 				w := pick(d, twins...)

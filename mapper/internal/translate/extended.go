@@ -38,14 +38,14 @@ const packetInRate, packetInBurst = 1000, 100
 func ExtensionProbe() of.Message {
 	return &of.PacketOut{
 		Buffer: of.NoBuffer, InPort: flow.PortController, Frame: make([]byte, 60),
-		Actions: of.Actions{isolate(noteAction(nil), load(regPort, 0), clearInPort, resubmit(recordTable))},
+		Actions: of.Actions{isolate(noteAction(nil), load(regPort, 0), resubmit(recordTable))},
 	}
 }
 
 func (x extended) common(b *build) {
 	guard, tagged := x.dispatch+guardOffset, masked(of.VLANID, flow.VLANPresent, flow.VLANPresent)
 	b.pipe(x.dispatch+prepareOffset, 0, steps{clear: true, next: x.dispatch + sendOffset}, tally{})
-	b.pipe(x.dispatch+callOffset, 0, steps{apply: of.Actions{isolate(clearInPort, resubmit(x.dispatch+prepareOffset))}}, tally{})
+	b.pipe(x.dispatch+callOffset, 0, steps{apply: of.Actions{isolate(resubmit(x.dispatch + prepareOffset))}}, tally{})
 	b.pipe(x.dispatch+sendOffset, 0, steps{apply: of.Actions{resubmit(tenantTable)}}, tally{}, register(regPort, uint32(flow.PortTable)))
 	// Open vSwitch keeps track of two tags. Given a third, it loses the innermost.
 	b.pipe(guard, 1, steps{apply: of.Actions{popTag, load(regPopped, 1), resubmit(guard)}}, tally{}, tagged, register(regPopped, 0))
@@ -54,9 +54,9 @@ func (x extended) common(b *build) {
 
 var callName = kindGroup.name(4)
 
-// call returns the action that sends a copy which goes on in a tenant's tables. There
-// it may meet a select group, after which Open vSwitch skips whatever follows the
-// clone, up to the end of the nearest bucket. So the clone has a bucket to itself.
+// call returns the action that sends a copy which goes on in a tenant's tables. If
+// Open vSwitch starts over with it there, as at a select group, it skips what follows
+// the clone up to the end of the nearest bucket. So the clone has a bucket to itself.
 func (x extended) call(b *build) of.Action {
 	if id := b.have(callName); id != 0 {
 		return toGroup(id)
@@ -81,7 +81,7 @@ func (x extended) egress(b *build, sw *virtualSwitch) {
 		case w.peer != 0:
 			return x.call(b)
 		case w.meter != 0:
-			return isolate(clearInPort, prepare)
+			return isolate(prepare)
 		}
 		return clone(clearInPort, prepare)
 	}

@@ -63,6 +63,25 @@ func TestASelectGroupInOneSwitchSparesAnothersFlood(t *testing.T) {
 	r.expect("e1", frame, on("e2", frame), on("e3", frame))
 }
 
+// Without care, this ends ovs-vswitchd.
+func TestASelectGroupIsSafeAfterDeferredActions(t *testing.T) {
+	r := newRig(t, false)
+	u := snapshot(1, portsOf(edge(1, 1, "e1"), edge(1, 2, "e2"), edge(1, 3, "e3"), edge(1, 4, "e4")), flow.Rule{Table: 1, Actions: []flow.Action{flow.ToGroup(1)}})
+	u.Groups = append(u.Groups, hostproto.EncodeGroup(1, flow.Group{ID: 1, Type: flow.GroupSelect, Buckets: []flow.Bucket{
+		{Weight: 1, Actions: []flow.Action{flow.Output(2)}}, {Weight: 1, Actions: []flow.Action{flow.Output(3)}}, {Actions: []flow.Action{flow.Output(4)}},
+	}}))
+	r.apply(u)
+	r.apply(delta(1, &hostproto.Update{Rules: rules(1, flow.Rule{Goto: 1, Deferred: []flow.Action{
+		flow.Set(flow.EthSrc, mac(8).Value()), flow.Set(flow.EthDst, mac(9).Value()), flow.Output(5),
+	}})}))
+	for to := range 100 {
+		r.bridge.Inject("e1", udp(1, to, 80))
+	}
+	if a, b := len(r.bridge.Sent("e2")), len(r.bridge.Sent("e3")); a+b != 100 || min(a, b) < 25 {
+		t.Errorf("two equal buckets took %d and %d of 100 frames", a, b)
+	}
+}
+
 func icmpv6(from flow.MAC, source netip.Addr, kind uint8, body ...[]byte) []byte {
 	header := &layers.IPv6{Version: 6, HopLimit: 255, NextHeader: layers.IPProtocolICMPv6, SrcIP: source.AsSlice(), DstIP: mac(2).LinkLocal().AsSlice()}
 	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(kind, 0)}

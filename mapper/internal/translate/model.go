@@ -61,6 +61,8 @@ type edit struct {
 type swap struct{ old, next *rule }
 
 func (n *network) swap(s swap) {
+	n.hazards.add(s.old, -1)
+	n.hazards.add(s.next, 1)
 	if s.next != nil {
 		put(&n.rules, s.next.key(), s.next)
 	} else {

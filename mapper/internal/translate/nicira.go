@@ -2,7 +2,6 @@ package translate
 
 import (
 	"encoding/binary"
-	"slices"
 
 	of "github.com/weftnet/weft/datapath/openflow"
 )
@@ -28,8 +27,10 @@ func nx(data ...byte) of.Action {
 }
 
 var (
-	exit        = nx(0, nxExit)
-	clearInPort = of.Action{Type: of.SetField, Field: of.OXM{Class: classNXM0, Data: []byte{0, 0}}}
+	exit = nx(0, nxExit)
+	// clearInPort makes it the controller's. From a port that does not exist, a
+	// packet-out would be lost at a select group.
+	clearInPort = setInPort(0xfffd)
 	// truncateNowhere outputs 64 bytes to port 0, which no switch has.
 	truncateNowhere = nx(0, nxOutputTrunc, 0, 0, 0, 0, 0, 64)
 
@@ -41,6 +42,10 @@ var (
 	}()
 )
 
+func setInPort(port uint16) of.Action {
+	return of.Action{Type: of.SetField, Field: of.OXM{Class: classNXM0, Data: binary.BigEndian.AppendUint16(nil, port)}}
+}
+
 // resubmit runs a table, and comes back.
 func resubmit(table uint8) of.Action { return resubmits[table] }
 
@@ -51,12 +56,12 @@ func clone(actions ...of.Action) of.Action {
 	return nx(append([]byte{0, nxClone, 0, 0, 0, 0, 0, 0}, raw[actionsAt:]...)...)
 }
 
-// isolate is a clone whose meters cannot drop the original. Open vSwitch has its
-// datapath copy a packet only if the clone itself lists an action that cannot be
-// undone, and does not see a meter behind a resubmit. A truncated output is such an
-// action, and one to the in-port is skipped without a word.
+// isolate is a clone without an in-port, whose meters cannot drop the original. Open
+// vSwitch has its datapath copy a packet only if the clone itself lists an action that
+// cannot be undone, and does not see a meter behind a resubmit. A truncated output is
+// such an action, and one to the in-port is skipped without a word.
 func isolate(actions ...of.Action) of.Action {
-	return clone(append(slices.Clip(actions), clearInPort, truncateNowhere)...)
+	return clone(append(of.Actions{setInPort(0), truncateNowhere, clearInPort}, actions...)...)
 }
 
 func register(number of.Field, value uint32) of.OXM {

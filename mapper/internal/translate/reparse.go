@@ -29,12 +29,12 @@ func (b *build) seesTags() bool {
 			return true
 		}
 	}
-	return b.groupsSeeTags() || b.keep && b.n.things[reparseName] != nil
+	return b.groupsHave(seesTag) || b.keep && b.n.things[reparseName] != nil
 }
 
 // comesToSeeTags reports whether an edit brings the first such part.
 func (b *build) comesToSeeTags(e *edit) bool {
-	return !b.reparses && (e.shared && b.groupsSeeTags() ||
+	return !b.reparses && (e.shared && b.groupsHave(seesTag) ||
 		slices.ContainsFunc(e.swaps, func(s swap) bool { return s.next != nil && s.next.seesTags() && b.running[s.next.sw] != nil }))
 }
 
@@ -42,9 +42,9 @@ func (r *rule) seesTags() bool {
 	return hasTerm(r.Match, flow.VLANID) || slices.ContainsFunc(r.Actions, seesTag) || slices.ContainsFunc(r.Deferred, seesTag)
 }
 
-func (b *build) groupsSeeTags() bool {
+func (b *build) groupsHave(is func(flow.Action) bool) bool {
 	for k, g := range b.n.groups {
-		if b.running[k.sw] != nil && slices.ContainsFunc(g.Buckets, func(b flow.Bucket) bool { return slices.ContainsFunc(b.Actions, seesTag) }) {
+		if b.running[k.sw] != nil && slices.ContainsFunc(g.Buckets, func(b flow.Bucket) bool { return slices.ContainsFunc(b.Actions, is) }) {
 			return true
 		}
 	}

@@ -48,6 +48,7 @@ type network struct {
 	id int64
 	model
 	rules map[ruleKey]*rule
+	hazards
 
 	// What the last build of its topology found.
 	layout
