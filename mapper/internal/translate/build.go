@@ -91,10 +91,7 @@ func (b *build) about(before error, what func() string) {
 
 func (b *build) build(e *edit) error {
 	n := b.n
-	carrying := b.carriesSets(e)
-	if b.topology = e.topology || b.comesToSeeTags(e) || carrying && !b.carrying; b.topology {
-		b.carrying = carrying
-	}
+	b.topology = e.topology || b.comesToSeeTags(e)
 	b.shared = b.topology || e.shared
 	for _, name := range e.renewed {
 		if t := n.things[name]; t != nil {

@@ -272,7 +272,7 @@ func TestBridgeForwardsAsHostsDo(t *testing.T) {
 		empty, copies := r.dump(), 0
 		for i := range *seeds {
 			t.Log("seed", *firstSeed+i)
-			d := dice{rand.New(rand.NewPCG(uint64(*firstSeed+i), 0)), r.features.Plain, (*firstSeed+i)%2 == 1}
+			d := dice{rand.New(rand.NewPCG(uint64(*firstSeed+i), 0)), r.features.Plain}
 			twins := []*twin{newTwin(r, 1), newTwin(r, 2), newTwin(r, 3)}
 			for range 50 {
 				w := pick(d, twins...)

@@ -55,7 +55,7 @@ func (x extended) common(b *build) {
 var callName = kindGroup.name(4)
 
 // call returns the action that sends a copy which goes on in a tenant's tables. If
-// Open vSwitch starts over with it there, as at a select group, it skips what follows
+// Open vSwitch starts over with it there, as after an MPLS pop, it skips what follows
 // the clone up to the end of the nearest bucket. So the clone has a bucket to itself.
 func (x extended) call(b *build) of.Action {
 	if id := b.have(callName); id != 0 {

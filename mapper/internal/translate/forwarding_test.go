@@ -52,33 +52,39 @@ func TestLabelsArePushedSwappedAndPopped(t *testing.T) {
 	})
 }
 
-func TestASelectGroupInOneSwitchSparesAnothersFlood(t *testing.T) {
+func TestAnMPLSPopInOneSwitchSparesAnothersFlood(t *testing.T) {
 	r, frame := newRig(t, false), udp(1, 2, 80)
 	u := snapshot(1, portsOf(edge(1, 1, "e1"), edge(1, 3, "e3"), edge(2, 2, "e2")), flood)
 	u.Switches = append(u.Switches, switchOf(2, here))
 	u.Links = append(u.Links, &hostproto.Link{Id: 1, ASwitch: 1, ANumber: 2, BSwitch: 2, BNumber: 1, Paths: localPath()})
-	u.Rules = append(u.Rules, rules(2, do(flow.ToGroup(1)))...)
-	u.Groups = append(u.Groups, hostproto.EncodeGroup(2, flow.Group{ID: 1, Type: flow.GroupSelect, Buckets: []flow.Bucket{{Actions: []flow.Action{flow.Output(2)}}}}))
+	u.Rules = append(u.Rules, rules(2, flow.Rule{
+		Match: flow.Match{}.Is(flow.EthType, flow.EthMPLS), Actions: []flow.Action{flow.PopMPLS(flow.EthIPv4), flow.Output(2)},
+	})...)
 	r.apply(u)
-	r.expect("e1", frame, on("e2", frame), on("e3", frame))
+	mpls := slices.Concat(frame[:12], []byte{0x88, 0x47, 0, 1, 1, 200}, frame[14:])
+	r.expect("e1", mpls, on("e2", frame), on("e3", mpls))
 }
 
-// Without care, this ends ovs-vswitchd.
-func TestASelectGroupIsSafeAfterDeferredActions(t *testing.T) {
+// The deferred actions would end an ovs-vswitchd that started over at the group.
+func TestASelectGroupKeepsItsWeights(t *testing.T) {
 	r := newRig(t, false)
-	u := snapshot(1, portsOf(edge(1, 1, "e1"), edge(1, 2, "e2"), edge(1, 3, "e3"), edge(1, 4, "e4")), flow.Rule{Table: 1, Actions: []flow.Action{flow.ToGroup(1)}})
+	u := snapshot(1, portsOf(edge(1, 1, "e1"), edge(1, 2, "e2"), edge(1, 3, "e3"), edge(1, 4, "e4"), edge(1, 5, "e5")),
+		flow.Rule{Table: 1, Actions: []flow.Action{flow.ToGroup(1)}})
 	u.Groups = append(u.Groups, hostproto.EncodeGroup(1, flow.Group{ID: 1, Type: flow.GroupSelect, Buckets: []flow.Bucket{
-		{Weight: 1, Actions: []flow.Action{flow.Output(2)}}, {Weight: 1, Actions: []flow.Action{flow.Output(3)}}, {Actions: []flow.Action{flow.Output(4)}},
+		{Weight: 5, Actions: []flow.Action{flow.Output(2)}}, {Weight: 1, Actions: []flow.Action{flow.Output(3)}},
+		{Weight: 2, Actions: []flow.Action{flow.Output(4)}}, {Actions: []flow.Action{flow.Output(5)}},
 	}}))
 	r.apply(u)
 	r.apply(delta(1, &hostproto.Update{Rules: rules(1, flow.Rule{Goto: 1, Deferred: []flow.Action{
-		flow.Set(flow.EthSrc, mac(8).Value()), flow.Set(flow.EthDst, mac(9).Value()), flow.Output(5),
+		flow.Set(flow.EthSrc, mac(8).Value()), flow.Set(flow.EthDst, mac(9).Value()), flow.Output(6),
 	}})}))
-	for to := range 100 {
-		r.bridge.Inject("e1", udp(1, to, 80))
+	for i := range 800 {
+		r.bridge.Inject("e1", udp(1+i%4, i/4, 80))
 	}
-	if a, b := len(r.bridge.Sent("e2")), len(r.bridge.Sent("e3")); a+b != 100 || min(a, b) < 25 {
-		t.Errorf("two equal buckets took %d and %d of 100 frames", a, b)
+	for port, want := range map[string]int{"e2": 500, "e3": 100, "e4": 200, "e5": 0} {
+		if got := len(r.bridge.Sent(port)); got < want*3/4 || got > want*5/4 {
+			t.Errorf("%s took %d of 800 connections, and not about %d", port, got, want)
+		}
 	}
 }
 

@@ -140,7 +140,7 @@ func (c *compiler) buckets(g *flow.Group) (buckets []of.Bucket) {
 			buckets[i].Weight = 1
 		}
 	}
-	if g.Type == flow.GroupSelect && c.carrying && len(buckets) > 0 {
+	if g.Type == flow.GroupSelect && c.s.keepsNotes() && len(buckets) > 0 {
 		return c.hashInPlace(buckets)
 	}
 	return buckets

@@ -29,7 +29,7 @@ func nx(data ...byte) of.Action {
 var (
 	exit = nx(0, nxExit)
 	// clearInPort makes it the controller's. From a port that does not exist, a
-	// packet-out would be lost at a select group.
+	// packet-out would be lost if Open vSwitch started over with it.
 	clearInPort = setInPort(0xfffd)
 	// truncateNowhere outputs 64 bytes to port 0, which no switch has.
 	truncateNowhere = nx(0, nxOutputTrunc, 0, 0, 0, 0, 0, 64)

@@ -31,7 +31,6 @@ type layout struct {
 	mentions []string // the ports that it asked for
 	blocked  bool     // another has a port or a label that it wants
 	reparses bool     // see reparse
-	carrying bool     // see carriesSets
 	problems map[int64]string
 }
 
@@ -97,7 +96,7 @@ func (l *layout) byScope(metadata uint64) *virtualSwitch {
 // plumb compiles the topology: all that leads to and from the tenant's tables.
 func (b *build) plumb() {
 	n := b.n
-	b.layout = layout{carrying: b.carrying}
+	b.layout = layout{}
 	for id, msg := range n.switches {
 		if slices.Contains(msg.Nodes, n.node) {
 			put(&b.running, id, &virtualSwitch{id: id, scope: b.scope(id)})

@@ -10,7 +10,6 @@ import (
 type dice struct {
 	*rand.Rand
 	plain bool
-	flat  bool // no rule both defers and has a goto
 }
 
 const (
@@ -138,7 +137,7 @@ func (d dice) rule(table uint8, priority uint16) flow.Rule {
 	if table < 2 && d.oneIn(2) {
 		r.Goto = table + 1 + uint8(d.IntN(2-int(table)))
 	}
-	if d.oneIn(3) && (!d.flat || r.Goto == 0) {
+	if d.oneIn(3) {
 		group := 0
 		if d.plain && r.Goto != 0 {
 			group = someGroups + 1
