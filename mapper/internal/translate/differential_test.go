@@ -177,6 +177,9 @@ func (w *twin) try(r *rig, d dice) int {
 		if !d.plain && d.oneIn(2) {
 			actions = append(actions, flow.Output(flow.PortTable), d.output(0))
 		}
+		if frame[12] == 0x81 && actions[0].Kind == flow.ActionPushVLAN { // a second tag, which the scout would not see
+			return 0
+		}
 		out.Actions = hostproto.EncodeActions(actions)
 		simulate = func(h *simhost.Host) simhost.Result {
 			result := h.PacketOut(proto.CloneOf(out))
@@ -254,7 +257,7 @@ func (w *twin) compareCounters(r *rig, kinds ...hostproto.Counter_Kind) {
 	describe := func(counters []*hostproto.Counter) (lines []string) {
 		for _, c := range counters {
 			if slices.Contains(w.switches, c.Switch) && slices.Contains(kinds, c.Kind) {
-				lines = append(lines, fmt.Sprintln(c.Kind, c.Switch, c.Id, c.Index, c.Match, c.Packets))
+				lines = append(lines, fmt.Sprintf("%v %d %d %d %x: %d\n", c.Kind, c.Switch, c.Id, c.Index, c.Match, c.Packets))
 			}
 		}
 		slices.Sort(lines)

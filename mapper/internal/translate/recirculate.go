@@ -39,7 +39,7 @@ func popsLastLabel(a flow.Action) bool {
 }
 
 func (b *build) checkPops() {
-	if n := b.n; n.deferring > 0 && b.s.keepsNotes() && len(b.running) > 0 && (n.popping > 0 || b.groupsHave(popsLastLabel)) {
+	if n := b.n; n.hazards.deferring > 0 && b.s.keepsNotes() && len(b.running) > 0 && (n.hazards.popping > 0 || b.groupsHave(popsLastLabel)) {
 		b.fail(errPopsAndDefers)
 	}
 }

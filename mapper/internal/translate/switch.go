@@ -47,8 +47,8 @@ type Switch struct {
 type network struct {
 	id int64
 	model
-	rules map[ruleKey]*rule
-	hazards
+	rules   map[ruleKey]*rule
+	hazards hazards
 
 	// What the last build of its topology found.
 	layout
