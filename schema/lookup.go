@@ -115,6 +115,18 @@ func (s *Store) Lookup(ctx context.Context, at Position, q Lookup) (a Answer, er
 	return a, nil
 }
 
+// Mappings is Lookup for a caller that keeps no answer. Without replicas, most kinds
+// take it one round trip.
+func (s *Store) Mappings(ctx context.Context, at Position, q Lookup) (found []Mapping, err error) {
+	read := func(t *tx) { found, _ = t.mappings(q) }
+	if s.hasReplicas() || q.Kind == InterfaceOfPort || q.Kind == PortOnInterface { // which may take two statements
+		err = s.readAt(ctx, at, read)
+	} else if err = s.look(ctx, read); err == nil {
+		s.primaryReads.Add(1)
+	}
+	return found, err
+}
+
 // mappings also returns the one network that can change the answer, or zero if any can.
 func (t *tx) mappings(q Lookup) (found []Mapping, network int64) {
 	find := func(table mappingTable, where string, args ...any) bool {

@@ -41,6 +41,11 @@ func (s *Store) readAt(ctx context.Context, at Position, f func(*tx)) error {
 	return err
 }
 
+func (s *Store) hasReplicas() bool {
+	m, ok := s.engine.(*mysqlEngine)
+	return ok && len(m.replicas.all) > 0
+}
+
 // replicas take turns.
 type replicas struct {
 	all  []*replica

@@ -22,6 +22,9 @@ type Commit struct {
 	draft *draft // until it is published
 }
 
+// keptPending is the size up to which a draft's maps serve the next commit too.
+const keptPending = 8
+
 // Publish makes the commit visible in its Program. A backend calls it under its
 // own lock, to keep snapshots and deltas in step. Otherwise it happens when
 // Backend.Commit returns.
@@ -44,13 +47,19 @@ func (c *Commit) Publish() {
 				s.base.entries[k] = e
 			}
 		}
-		s.base.usage, s.pending = s.usage, nil
+		if s.base.usage = s.usage; len(s.pending) > keptPending {
+			s.pending = nil
+		}
+		clear(s.pending)
 		if p.switches[id] = s.base; !s.up {
 			delete(p.switches, id)
 			delete(d.switches, id)
 		}
 	}
-	d.touched = nil
+	if len(d.touched) > keptPending {
+		d.touched = nil
+	}
+	clear(d.touched)
 }
 
 // commit returns what the draft changes.

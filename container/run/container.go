@@ -146,6 +146,9 @@ type term struct {
 	pause  time.Duration // that came before it
 	driver *Driver       // nil until the app is made
 	known  *tagged
+
+	alarm   *time.Timer
+	alarmAt time.Time
 }
 
 var (
@@ -251,7 +254,7 @@ func (c *Container) serve(t *term) (err error) {
 			if !timed {
 				return errIdle
 			}
-			c.wait(ctx, at)
+			t.wait(c.work, at)
 			continue
 		}
 		if inherit := c.config.Inherit; inherit != nil {
@@ -295,10 +298,18 @@ func (c *Container) dequeue() (newest *tagged, woken bool, in *hostproto.PacketI
 	return c.newest, woken, in, refused
 }
 
-func (c *Container) wait(ctx context.Context, until time.Time) {
+// wait leaves the alarm as it is between events, since most do not move it.
+func (t *term) wait(work <-chan struct{}, until time.Time) {
+	if t.alarm == nil {
+		t.alarm = time.NewTimer(time.Until(until))
+	} else if until != t.alarmAt {
+		t.alarm.Reset(time.Until(until))
+	}
+	t.alarmAt = until
 	select {
-	case <-c.work:
-	case <-time.After(time.Until(until)):
-	case <-ctx.Done():
+	case <-work:
+	case <-t.alarm.C:
+		t.alarmAt = time.Time{}
+	case <-t.ctx.Done():
 	}
 }

@@ -159,7 +159,13 @@ func (c *Cache) readNetworks(ctx context.Context, flights []*flight) error {
 
 func (c *Cache) readMappings(ctx context.Context, flights []*flight) error {
 	for _, f := range flights {
-		answer, err := c.store.Lookup(ctx, f.Position, f.lookup)
+		var answer schema.Answer
+		var err error
+		if c.local.on() || len(c.remote.servers) > 0 {
+			answer, err = c.store.Lookup(ctx, f.Position, f.lookup)
+		} else {
+			answer.Mappings, err = c.store.Mappings(ctx, f.Position, f.lookup)
+		}
 		if err != nil {
 			return err
 		}

@@ -229,8 +229,7 @@ func findHolder(n *schema.Network, hostID int64) (schema.Holder, bool) {
 }
 
 func hasSwitch(n *schema.Network, id int64) bool {
-	_, found := slices.BinarySearchFunc(n.Switches, id, func(s schema.Switch, id int64) int { return cmp.Compare(s.ID, id) })
-	return found
+	return find(n.Switches, id, func(s *schema.Switch) int64 { return s.ID }) != nil
 }
 
 // everConnected reports whether a holder may be forwarding.

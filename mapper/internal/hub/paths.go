@@ -3,6 +3,7 @@ package hub
 import (
 	"cmp"
 	"slices"
+	"sort"
 
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/schema"
@@ -10,7 +11,7 @@ import (
 
 // find returns the item with that id, of a list that is in order of id, or nil.
 func find[T any](items []T, id int64, idOf func(*T) int64) *T {
-	i, found := slices.BinarySearchFunc(items, id, func(item T, id int64) int { return cmp.Compare(idOf(&item), id) })
+	i, found := sort.Find(len(items), func(i int) int { return cmp.Compare(id, idOf(&items[i])) })
 	if !found {
 		return nil
 	}
