@@ -83,7 +83,7 @@ func TestASwitchRunsANetwork(t *testing.T) {
 		t.Errorf("the flows are %+v", flows)
 	}
 	trace, err := r.admin.Trace(t.Context(), "t", "lab", api.TraceRequest{From: "a", To: "b"})
-	if err != nil || !strings.Contains(trace.Verdict, "delivered to b") {
+	if err != nil || !strings.Contains(trace.Verdict, "delivered to endpoint b") {
 		t.Errorf("the trace is %+v, %v", trace, err)
 	}
 

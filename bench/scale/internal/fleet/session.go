@@ -175,7 +175,7 @@ func (s *session) run(pingAfter time.Duration) error {
 		} else {
 			answer, err = s.takeOther(message)
 		}
-		if err == nil {
+		if err == nil && answer != nil {
 			s.answers, err = hostproto.AppendFrame(s.answers, answer)
 		}
 		if err != nil {
@@ -221,6 +221,8 @@ func (s *session) takeOther(encoded []byte) (*hostproto.HostMessage, error) {
 		return nil, s.violation(fmt.Errorf("host %s: %w", s.name, err))
 	case message.GetGoodbye() != nil:
 		return nil, message.GetGoodbye()
+	case message.GetCabling() != nil && proto.Size(message.GetCabling()) == 0: // it has no trunks
+		return nil, nil
 	case message.GetQuery() != nil:
 		return &hostproto.HostMessage{Body: &hostproto.HostMessage_Reply{Reply: &hostproto.Reply{Id: message.GetQuery().Id}}}, nil
 	}
