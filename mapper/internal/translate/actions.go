@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/weftnet/weft/datapath/flow"
 	of "github.com/weftnet/weft/datapath/openflow"
@@ -90,12 +91,24 @@ func (s *shape) convertSet(actions []flow.Action) (out list, err error) {
 
 // needs is a field of the header on which each action works.
 var needs = map[flow.ActionKind]flow.Field{
-	flow.ActionDecTTL: flow.IPTTL, flow.ActionPopVLAN: flow.VLANID, flow.ActionPopPBB: flow.PBBISID, flow.ActionPopMPLS: flow.MPLSLabel,
-	flow.ActionDecMPLSTTL: flow.MPLSLabel, flow.ActionCopyTTLIn: flow.MPLSLabel, flow.ActionCopyTTLOut: flow.MPLSLabel,
+	flow.ActionDecTTL: flow.IPTTL, flow.ActionPopVLAN: flow.VLANID,
+	flow.ActionPopMPLS: flow.MPLSLabel, flow.ActionDecMPLSTTL: flow.MPLSLabel,
 }
+
+// What OpenFlow 1.3 has and Open vSwitch lacks is refused at once, and for every switch,
+// so that a virtual switch can move to any of them.
+var (
+	rareActions = []flow.ActionKind{flow.ActionPushPBB, flow.ActionPopPBB, flow.ActionCopyTTLIn, flow.ActionCopyTTLOut}
+	rareFields  = []flow.Field{flow.PBBISID, flow.IPv6ExtHdr}
+
+	errRare = errors.New("not every OpenFlow switch has that; do without it, or pin the switch on a host")
+)
 
 // edit converts an action that changes the frame, and follows what it does.
 func (s *shape) edit(a flow.Action) (none of.Action, err error) {
+	if slices.Contains(rareActions, a.Kind) || a.Kind == flow.ActionSet && slices.Contains(rareFields, a.Field) {
+		return none, fmt.Errorf("%v: %w", a, errRare)
+	}
 	for t := range s.match.Terms() {
 		s.key.Set(t.Field, t.Value)
 		if s.known.Set(t.Field, t.Mask); t.Field == flow.VLANID && t.Value.Lo&flow.VLANPresent != 0 {
@@ -130,11 +143,6 @@ func (s *shape) edit(a flow.Action) (none of.Action, err error) {
 	case flow.ActionPushMPLS, flow.ActionPopMPLS:
 		s.known = flow.Key{}
 		s.learn(flow.EthType, a.Value.Lo)
-	case flow.ActionPushPBB:
-		s.known, s.tags = flow.Key{}, 0
-		s.learn(flow.EthType, flow.EthPBB)
-	case flow.ActionPopPBB:
-		s.known, s.tags = flow.Key{}, 0
 	}
 	return converted[0], nil
 }

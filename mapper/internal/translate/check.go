@@ -114,6 +114,8 @@ func (d *draft) convertMatch(m flow.Match) (err error) {
 		switch {
 		case t.IsRange():
 			return fmt.Errorf("an OpenFlow switch cannot match a range of %v; use a rule for each port", t.Field)
+		case slices.Contains(rareFields, t.Field):
+			return fmt.Errorf("matching %v: %w", t.Field, errRare)
 		case t.Field == flow.Metadata && t.Value.Lo&^tenantMask != 0:
 			return errMetadata
 		case t.Field == flow.Metadata:
