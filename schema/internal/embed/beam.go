@@ -118,7 +118,7 @@ func (b *beam) extend(t *turn) {
 	}
 	guides := b.guides(t.guest)
 	candidates := b.candidates(t, guides, ceiling, false)
-	wanted := min(b.width, int(kids))
+	wanted := min(b.width, maxSuccessors)
 	if len(guides) == 0 || b.hard {
 		wanted = max(wanted, b.width/max(1, min(b.now.depth, 4)))
 	}
@@ -166,7 +166,7 @@ func (s *solver) candidates(t *turn, guides []guide, ceiling float64, all bool) 
 	var rest float64 // the least that the guides still to come will add
 	apart := func(g guide) float64 {
 		if l := &s.links[g.link]; s.spread && s.guests[l.Ends[0]].Kind == Pinned && s.guests[l.Ends[1]].Kind == Pinned {
-			return g.count * l.weight * minF
+			return g.count * l.weight
 		}
 		return 0
 	}

@@ -31,12 +31,14 @@ const (
 	stepsPerVisit  = 4
 	stepsPerChange = 2
 
-	narrowWidth  = 8  // of a beam that is one of many
-	maxTries     = 6  // of the beam search, for one job
-	maxFailures  = 8  // nodes on which a guest's links do not fit, before a draft is dropped
-	largeNetwork = 32 // guests, above which shortcuts are taken
-	fewRounds    = 6  // of negotiation inside a beam
-	manyRounds   = 256 // and outside
+	fullWidth     = 32  // of a beam
+	narrowWidth   = 8   // of one that is one of many
+	maxSuccessors = 5   // of one draft
+	maxTries      = 6   // of the beam search, for one job
+	maxFailures   = 8   // nodes on which a guest's links do not fit, before a draft is dropped
+	largeNetwork  = 32  // guests, above which shortcuts are taken
+	fewRounds     = 6   // of negotiation inside a beam
+	manyRounds    = 256 // and outside
 )
 
 // Embed places all that is new or changed in the request, or returns a [*Refusal].

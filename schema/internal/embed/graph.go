@@ -55,7 +55,7 @@ type pipe struct {
 	free      int64   // after the request's own paths
 	scale     float64 // 1/bandwidth, or zero without a limit
 	penalty   float64
-	factor float64
+	surcharge float64 // on a link's weight
 	latency   int64
 	labels    int32 // free, after the request's own paths
 	ailment   ailment
@@ -74,6 +74,7 @@ type graph struct {
 	anchors      []int32 // the hosts that are in service
 	anyUp        bool    // else there is nothing to prefer to what is unseen
 	usualPipe    float64 // the mean bandwidth of the pipes that have a limit
+	usualScale   float64 // one over that
 	searchEffort int     // the steps of one search of it all
 }
 
@@ -149,22 +150,8 @@ func (g *graph) measure() {
 		}
 	}
 	g.usualPipe = total / max(limited, 1)
-	usual = max(g.usualPipe, 1)
-	var mean float64
-	for i := range g.fabric.Links {
-		mean += 2 * float64(g.pipes[i].free) / float64(len(g.nodes))
-	}
-	for i := range g.nodes {
-		var free, all float64
-		for _, a := range g.nodes[i].arcs {
-			if p := &g.pipes[a.pipe]; p.scale > 0 {
-				free, all = free+float64(p.free), all+1/p.scale
-			}
-		}
-		for _, a := range g.nodes[i].arcs {
-			g.pipes[a.pipe].factor += reg*(1-free/max(all, 1))/2 + core*free/max(mean, 1)/2
-		}
-	}
+	g.usualScale = 1 / max(g.usualPipe, 1)
+	g.surcharge()
 	for i := range g.pipes {
 		g.pipes[i].penalty += priceOfLatency * float64(g.pipes[i].latency) / max(slowest, 1)
 	}

@@ -26,7 +26,7 @@ func (s *solver) solve(j job) *Refusal {
 			return r
 		}
 	}
-	first := s.attempt(j, int(maxWidth))
+	first := s.attempt(j, fullWidth)
 	if first == nil {
 		return nil
 	}
@@ -131,7 +131,7 @@ func (s *solver) makeRoom(j job, f *failure) bool {
 			return true
 		}
 	}
-	return s.attempt(j.with(movable...), int(maxWidth)) == nil
+	return s.attempt(j.with(movable...), fullWidth) == nil
 }
 
 // suspects returns the guests whose places most likely caused a failure.

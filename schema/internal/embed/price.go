@@ -16,32 +16,26 @@ const (
 	priceOfLeftovers    = 1e-3 // at most, for cores and for rules that have no limit
 )
 
-var T = map[string]*float64{"load": &priceOfLoad, "rules": &priceOfRules, "hop": &leastWeight, "stuck": &priceOfDeadEnd, "detour": &priceOfDetour, "out": &outW, "width": &maxWidth, "kids": &kids, "rk": &rk, "lk": &lk, "str": &strand, "bal": &bal, "x": &xx, "reg": &reg, "core": &core, "frag": &frag, "f0": &f0, "minf": &minF, "tri": &tri, "abs": &absl}
-var reg, core, frag, f0, minF, tri, absl = 0.0, 0.0, 0.0, 0.3, 1.0, 0.0, 0.0
-var usual float64
-var (
-	priceOfLoad    = 1.0
-	priceOfRules   = 2.0
-	leastWeight    = 0.02
-	priceOfDeadEnd = 10.0
-	priceOfDetour  = 1.0
-	outW           = 1.0
-	maxWidth       = 32.0
-	kids           = 5.0
-	rk             = 2.0
-	lk             = 1.0
-	strand         = 0.0
-	bal            = 0.0
-	xx             = 0.0
-)
+// The small prices leave room for later requests. They were tuned on random networks that
+// come and go on Waxman graphs, and are in the same unit.
+const (
+	leastWeight     = 0.006 // of a link, so that a short path is always preferred
+	weightOfTraffic = 2.0   // of a link that has no reservation, or leads to an endpoint
 
-func pw(x, k float64) float64 {
-	r := x
-	for ; k > 1; k-- {
-		r *= x
-	}
-	return r
-}
+	// What a hop costs more, times the link's weight:
+	priceOfLoad     = 0.25 // on a pipe that is full
+	priceOfScarcity = 0.29 // for each usual pipe by which what is free falls short of ample
+	priceOfCutting  = 0.55 // unless it uses up a remnant, which few other links could use
+	priceOfHub      = 1.1  // between nodes with the mean free bandwidth: large networks need those with more
+	priceOfCrowding = 0.45 // between nodes whose pipes are all full
+	priceOfDetour   = 3.9  // in an outlook, if it will take a second hop
+	priceOfDeadEnd  = 4.0  // in an outlook, if no pipe has room
+
+	ample   = 1.4  // free bandwidth, in usual pipes
+	remnant = 0.62 // the same
+
+	priceOfRules = 1.1 // for all of a table that is full
+)
 
 func (g *graph) penaltyOf(state State) float64 {
 	switch {
@@ -61,25 +55,44 @@ func (s *solver) weigh(l *link) float64 {
 	}
 	// Traffic that is not reserved is traffic all the same, and endpoints send it all.
 	if l.Bandwidth == 0 || s.guests[l.Ends[0]].Kind == Endpoint {
-		weight += priceOfRules
+		weight += weightOfTraffic
 	}
 	return weight
 }
 
-// price rises with the load that the pipe would have, so that the last of it is kept
-// for links that have no other way.
-func (p *pipe) price(bandwidth int64, weight float64) float64 {
+// price is what a hop on a pipe costs a link.
+func (g *graph) price(p *pipe, bandwidth int64, weight float64) float64 {
 	if p.scale == 0 {
 		return weight + p.penalty
 	}
 	load := min(1, 1-float64(p.free-bandwidth)*p.scale)
-	m := (float64(p.free) - float64(bandwidth)/2) / usual
-	return weight*(1+p.factor+priceOfLoad*pw(load, lk)+absl*max(0, 1.4-m)+frag*min(1, m/f0)) + p.penalty
+	free := float64(p.free-bandwidth/2) * g.usualScale
+	surcharge := p.surcharge + priceOfLoad*load + priceOfScarcity*max(0, ample-free) + priceOfCutting*max(0, min(1, free/remnant))
+	return weight*(1+surcharge) + p.penalty
+}
+
+// surcharge prices each link of the fabric by the state of the nodes at its ends.
+func (g *graph) surcharge() {
+	free, all := make([]float64, len(g.nodes)), make([]float64, len(g.nodes))
+	var mean float64
+	for i := range g.nodes {
+		for _, a := range g.nodes[i].arcs {
+			if p := &g.pipes[a.pipe]; p.scale > 0 {
+				free[i], all[i] = free[i]+float64(max(0, p.free)), all[i]+1/p.scale
+			}
+		}
+		mean += free[i] / float64(len(g.nodes))
+	}
+	for i := range g.nodes {
+		for _, a := range g.nodes[i].arcs {
+			g.pipes[a.pipe].surcharge += (priceOfHub*free[i]/max(mean, 1) + priceOfCrowding*(1-free[i]/max(all[i], 1))) / 2
+		}
+	}
 }
 
 func (s *solver) pathPrice(l *link, p *path) (price float64) {
 	for _, pipe := range p.pipes {
-		price += s.pipes[pipe].price(l.Bandwidth, l.weight)
+		price += s.price(&s.pipes[pipe], l.Bandwidth, l.weight)
 	}
 	for _, n := range p.nodes {
 		price += s.nodes[n].penalty
@@ -110,23 +123,7 @@ func (s *solver) nodePrice(t *turn, on int32) (price float64) {
 	}
 	load := used / float64(n.Rules)
 	share := float64(v.Rules) / float64(n.Rules)
-	price += priceOfRules * share * pw(load, rk)
-	if strand != 0 || bal != 0 {
-		var free, demand float64
-		for _, a := range n.arcs {
-			free += float64(s.pipes[a.pipe].allFree)
-		}
-		for _, l := range v.links {
-			demand += float64(s.links[l].Bandwidth)
-		}
-		free /= s.usualPipe
-		demand /= s.usualPipe
-		room := 1 - load + share
-		f := func(free, room float64) float64 { return room * room / (max(free, 0) + xx + room) }
-		price += strand * (f(free-demand, room-share) - f(free, room))
-		price += bal * share * free
-	}
-	return price
+	return price + priceOfRules*share*load*load*load
 }
 
 // hostPrice keeps the endpoints of a switch together: on the fullest host that has room
@@ -166,17 +163,9 @@ func (s *solver) outlook(v, on, but int32) (price float64) {
 			if p.free-dealt[j] < l.Bandwidth || p.ailment|next.ailment != 0 {
 				continue
 			}
-			extra := p.price(dealt[j]+l.Bandwidth, l.weight) - l.weight - p.penalty
+			extra := s.price(p, dealt[j]+l.Bandwidth, l.weight) - l.weight - p.penalty
 			if dealt[j] > 0 || s.spread && next.switches > 0 || next.room(w, false) < w.Rules {
-				extra += l.weight * priceOfDetour * (1 + priceOfLoad/2)
-			}
-			if tri > 0 {
-				for _, k := range w.links {
-					o := &s.links[k]
-					if u := o.other(l.other(v)); u != v && s.guests[u].at != nowhere && s.tunnelsX(a.to, s.guests[u].at, o.Bandwidth) {
-						extra += tri * o.weight
-					}
-				}
+				extra += l.weight * priceOfDetour
 			}
 			if extra < least {
 				best, least = j, extra
@@ -186,11 +175,5 @@ func (s *solver) outlook(v, on, but int32) (price float64) {
 			dealt[best] += l.Bandwidth
 		}
 	}
-	return price * outW
-}
-
-var adj [128][128]int32
-func (s *solver) tunnelsX(a, b int32, bw int64) bool {
-	p := adj[a][b]
-	return p == 0 || s.pipes[p-1].free < bw
+	return price
 }

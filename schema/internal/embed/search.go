@@ -123,11 +123,11 @@ func (s *solver) explore(t *tree, q *query) int32 {
 		if at.node == q.to || q.to == anyHost && n.Host {
 			return at.node
 		}
-		if q.ceiling > 0 && at.cost+q.weight*minF > q.ceiling {
+		if q.ceiling > 0 && at.cost+q.weight > q.ceiling {
 			continue
 		}
 		s.steps += len(n.arcs)
-		plain, least := q.maxLatency == 0 && !q.fastest, at.cost+q.weight*minF
+		plain, least := q.maxLatency == 0 && !q.fastest, at.cost+q.weight
 		for _, a := range n.arcs {
 			if w := &x.visits[a.to]; plain && w.search == x.search && w.cost <= least {
 				continue
@@ -243,10 +243,10 @@ func (s *solver) toll(pipe int32, q *query, times int64) (float64, bool) {
 	p := &s.pipes[pipe]
 	need := times * q.bandwidth
 	if p.free >= need && p.labels > 0 {
-		return p.price(q.bandwidth, q.weight), true
+		return s.price(p, q.bandwidth, q.weight), true
 	}
 	if !q.alone && !q.evicting {
-		return p.price(0, q.weight), (need == 0 || p.free >= need) && (p.labels > 0 || q.anyLabels)
+		return s.price(p, 0, q.weight), (need == 0 || p.free >= need) && (p.labels > 0 || q.anyLabels)
 	}
 	return q.weight * priceOfEviction * (1 + s.strife[pipe]), (need == 0 || p.allFree >= need) && (p.allLabels > 0 || q.anyLabels)
 }
