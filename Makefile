@@ -5,6 +5,7 @@ LINT         := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 TEST_PACKAGES     := gcc libc6-dev tshark sqlite3 mariadb-server memcached iproute2 procps python3-os-ken openvswitch-switch openvswitch-testcontroller
 BENCH_PACKAGES    := gcc libc6-dev iperf3 sockperf openvswitch-switch
 FABRIC_PACKAGES   := gcc libc6-dev openvswitch-switch
+CBENCH_PACKAGES   := gcc libc6-dev mariadb-server memcached
 SCALE_PACKAGES    := gcc libc6-dev mariadb-server memcached python3 ovn-central
 GENERATE_PACKAGES := clang llvm libbpf-dev protobuf-compiler
 
@@ -12,7 +13,7 @@ GENERATE_PACKAGES := clang llvm libbpf-dev protobuf-compiler
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI,WEFT_BINARY,WEFT_TESTDATA)
 GO_TEST := go test -count=1 $(if $(AS_ROOT),-exec '$(AS_ROOT)')
 
-.PHONY: build demo test test-packages lint unit e2e conformance bench bench-apps bench-fabric bench-scale generate clean
+.PHONY: build demo test test-packages lint unit e2e conformance bench bench-apps bench-cbench bench-fabric bench-scale generate clean
 .NOTPARALLEL:
 
 build:
@@ -55,6 +56,11 @@ bench-apps:
 	go build -o bin/ ./cmd/weft ./bench/apps
 	GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared -o bin/bench.wasm ./bench/apps/plugin
 	$(AS_ROOT) bin/apps -weft bin/weft -plugin bin/bench.wasm $(ARGS)
+
+bench-cbench:
+	@.ci/install-packages $(CBENCH_PACKAGES)
+	go build -o bin/ ./cmd/weft ./bench/cbench
+	bin/cbench -weft bin/weft $(ARGS)
 
 bench-fabric:
 	@.ci/install-packages $(FABRIC_PACKAGES)

@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"flag"
-	"go/build"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -26,21 +24,6 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	os.Exit(m.Run())
-}
-
-func buildWeft(t *testing.T) string {
-	if binary := os.Getenv("WEFT_BINARY"); binary != "" {
-		return binary
-	}
-	goTool, err := exec.LookPath("go")
-	if err != nil { // as under sudo
-		goTool = filepath.Join(build.Default.GOROOT, "bin", "go")
-	}
-	binary := filepath.Join(t.TempDir(), "weft")
-	if out, err := exec.Command(goTool, "build", "-buildvcs=false", "-o", binary, "../../cmd/weft").CombinedOutput(); err != nil {
-		t.Fatalf("building weft: %v\n%s", err, out)
-	}
-	return binary
 }
 
 func script(t *testing.T, text string) string {
@@ -86,7 +69,7 @@ func (f writerFunc) Write(p []byte) (int, error) {
 }
 
 func TestBenchmark(t *testing.T) {
-	weft := "-weft=" + buildWeft(t)
+	weft := "-weft=" + lab.BuildWeft(t)
 	for _, database := range databaseNames {
 		t.Run(database, func(t *testing.T) {
 			t.Parallel()

@@ -2,10 +2,11 @@ package lab
 
 import "os"
 
-// A Test is the part of testing.TB that Require uses. The demo links this
+// A Test is the part of testing.TB that this package uses. The demo links this
 // package, and should not link package testing.
 type Test interface {
 	Helper()
+	TempDir() string
 	Fatalf(format string, args ...any)
 	Skipf(format string, args ...any)
 }

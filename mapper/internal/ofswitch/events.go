@@ -57,9 +57,9 @@ func (d *session) admit(a translate.Arrival) (up *hostproto.HostMessage, label u
 		d.status.drop(flow.DropUnknownLabel)
 		return nil, 0
 	}
-	if len(a.Answer) > 0 && !n.answers.Allow() {
+	if a.Answer != nil && !n.answers.Allow() {
 		d.status.drop(flow.DropPacketInLimit)
-	} else if len(a.Answer) > 0 && !d.conn.send(a.Answer...) {
+	} else if a.Answer != nil && !d.conn.send(a.Answer()...) {
 		d.status.drop(flow.DropQueueFull)
 	}
 	if a.PacketIn == nil {

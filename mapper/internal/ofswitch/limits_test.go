@@ -80,9 +80,10 @@ func TestAFloodCostsOnlyItsOwnNetworkOrPort(t *testing.T) {
 				t.Errorf("flood %d passed %d packet-ins and %d probes", id, ins, probes)
 			}
 		}
-		passed(translate.Arrival{Answer: barrier})
-		if answers, dropped := d.conn.waiting()/8, d.status.drops["packet-in-limit"]; answers != packetInBurst || dropped != 3*(1000-packetInBurst) {
-			t.Errorf("%d answers were sent, and %d drops counted", answers, dropped)
+		made := 0
+		passed(translate.Arrival{Answer: func() []openflow.Message { made++; return barrier }})
+		if answers, dropped := d.conn.waiting()/8, d.status.drops["packet-in-limit"]; answers != packetInBurst || made != answers || dropped != 3*(1000-packetInBurst) {
+			t.Errorf("%d answers were made and %d sent, and %d drops counted", made, answers, dropped)
 		}
 	})
 }

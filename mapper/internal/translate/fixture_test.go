@@ -123,7 +123,9 @@ func (r *rig) exchange(messages []of.Message) (replies []*of.MultipartReply, ref
 			more = append(more, r.FlowRemoved(m)...)
 		case *of.PacketIn:
 			a := r.PacketIn(m)
-			r.packetIns, more = append(r.packetIns, a), append(more, a.Answer...)
+			if r.packetIns = append(r.packetIns, a); a.Answer != nil {
+				more = append(more, a.Answer()...)
+			}
 		case *of.BarrierReply:
 			if xid != last {
 				continue

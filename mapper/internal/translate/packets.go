@@ -15,8 +15,10 @@ import (
 type Arrival struct {
 	Network  int64               // whose limit it counts against; zero for a probe
 	PacketIn *hostproto.PacketIn // for the app
-	Answer   []of.Message        // to send back, for flow.Answer
 	Probe    *hostproto.Probe    // with the port's name
+	// Answer works out what to send back for flow.Answer, so that a flood past its limit
+	// costs little. It must be called before any other method of the Switch, or not at all.
+	Answer func() []of.Message
 }
 
 // PacketIn maps a packet-in back.
@@ -53,8 +55,11 @@ func (s *Switch) PacketIn(m *of.PacketIn) (a Arrival) {
 		}
 	}
 	if p := sw.port(in); forAnswer && r != nil && p != nil && p.endpoint {
-		if reply := answer(m.Frame, answerOf(r)); reply != nil {
-			a.Answer, _ = s.send(n, sw, 0, list{output(in)}, reply) // if it cannot be sent, the owner still answers
+		a.Answer = func() (messages []of.Message) {
+			if reply := answer(m.Frame, answerOf(r)); reply != nil {
+				messages, _ = s.send(n, sw, 0, list{output(in)}, reply) // if it cannot be sent, the owner still answers
+			}
+			return messages
 		}
 	}
 	return a
