@@ -57,11 +57,11 @@ func (p *pacer) pay(requests int) {
 
 func (p *pacer) Commit(c *Commit) {
 	defer p.c.excuse()()
+	p.c.config.Backend.Commit(c)
 	size := 0
 	for _, u := range c.Edits {
 		size += proto.Size(u)
 	}
-	p.c.config.Backend.Commit(c)
 	p.pay(1 + size/requestBytes)
 }
 

@@ -46,7 +46,7 @@ func TestPrefixesOfEveryLength(t *testing.T) {
 
 func TestMatchOnTheWire(t *testing.T) {
 	s := sample.New(1)
-	for range 2000 {
+	for range 20000 {
 		want, got := s.Match(), flow.Match{}
 		data, _ := want.MarshalBinary()
 		if err := got.UnmarshalBinary(data); err != nil || got != want {
@@ -55,9 +55,17 @@ func TestMatchOnTheWire(t *testing.T) {
 		if len(data) == 0 {
 			continue
 		}
-		// A damaged match is refused, or is exactly what its bytes say.
+		// A damaged match is refused, or is one that the methods would have made.
 		if data = s.Damage(data); got.UnmarshalBinary(data) == nil {
-			if again, _ := got.MarshalBinary(); string(again) != string(data) {
+			var made flow.Match
+			for term := range got.Terms() {
+				if term.IsRange() {
+					made = made.Range(term.Field, term.Min, term.Max)
+				} else {
+					made = made.Masked(term.Field, term.Value, term.Mask)
+				}
+			}
+			if again, _ := made.MarshalBinary(); string(again) != string(data) {
 				t.Fatalf("%x was read as %v", data, got)
 			}
 		}

@@ -138,12 +138,15 @@ func cutTerm(s string) (t Term, rest string, ok bool) {
 		return t, "", false
 	}
 	rest, ok = s[1:], true
-	next := func() Value {
-		var b [16]byte
-		if ok = ok && len(rest) >= f.width(); ok {
-			rest = rest[copy(b[16-f.width():], rest):]
+	next := func() (v Value) {
+		width := f.width()
+		if ok = ok && len(rest) >= width; ok {
+			for i := range width {
+				v = Value{v.Hi<<8 | v.Lo>>56, v.Lo<<8 | uint64(rest[i])}
+			}
+			rest = rest[width:]
 		}
-		return valueOf(b)
+		return v
 	}
 	t.Field = f
 	switch form {
@@ -196,23 +199,28 @@ func (m Match) AppendBinary(b []byte) ([]byte, error) {
 
 // UnmarshalBinary reads what MarshalBinary wrote.
 func (m *Match) UnmarshalBinary(data []byte) error {
-	var got Match
-	for rest := string(data); rest != ""; {
+	terms, last := string(data), -1
+	for rest := terms; rest != ""; {
+		form := rest[0] & formBits
 		t, after, ok := cutTerm(rest)
-		switch rest = after; {
-		case !ok:
+		if !ok {
 			return errors.New("the match is cut short, or has a field that this version does not know")
-		case t.IsRange():
-			got = got.Range(t.Field, t.Min, t.Max)
-		default:
-			got = got.Masked(t.Field, t.Value, t.Mask)
+		} else if int(t.Field) <= last || !t.hasForm(form) {
+			return errors.New("the match has a repeated, misplaced or impossible term")
 		}
+		rest, last = after, int(t.Field)
 	}
-	if got.problem != nil || got.terms != string(data) {
-		return errors.New("the match has a repeated, misplaced or impossible term")
-	}
-	*m = got
+	*m = Match{terms: terms}
 	return nil
+}
+
+// hasForm reports whether a Match's methods can make the term, and would put it in that form.
+func (t Term) hasForm(form byte) bool {
+	if form == formRange {
+		return (t.Field == SrcPort || t.Field == DstPort) && t.Min < t.Max && t.Max-t.Min < 0xffff
+	}
+	all := t.Field.Mask()
+	return t.Value.andNot(t.Mask) == Value{} && t.Mask.andNot(all) == Value{} && t.Mask != Value{} && (form == formExact) == (t.Mask == all)
 }
 
 func (m Match) String() string {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/weftnet/weft/datapath/flow"
@@ -18,6 +19,13 @@ type coder struct {
 	err       error
 	badLength Code  // what a wrong length means in the current record
 	entryEnds []int // where an encoded multipart reply may be cut
+}
+
+var coders = sync.Pool{New: func() any { return new(coder) }}
+
+func (c *coder) release() {
+	*c = coder{}
+	coders.Put(c)
 }
 
 // pad is a field of that many zeros, which are ignored when read.
@@ -58,14 +66,15 @@ func (c *coder) end() {
 }
 
 func number[T ~uint8 | ~uint16 | ~uint32 | ~uint64](c *coder, p *T, size int) {
-	var word [8]byte
 	if c.decoding {
+		var word [8]byte
 		copy(word[8-size:], c.next(size))
 		*p = T(binary.BigEndian.Uint64(word[:]))
 		return
 	}
-	binary.BigEndian.PutUint64(word[:], uint64(*p))
-	c.buf = append(c.buf, word[8-size:]...)
+	for shift := 8 * (size - 1); shift >= 0; shift -= 8 {
+		c.buf = append(c.buf, byte(uint64(*p)>>shift))
+	}
 }
 
 // fields codes padding, and the fields pointed to, in order. A byte slice takes
@@ -197,6 +206,9 @@ func list[T any](c *coder, items *[]T, layout func(*T, *coder)) {
 		return
 	}
 	for c.err == nil && len(c.buf) > 0 {
+		if *items == nil {
+			*items = make([]T, 0, min(4, len(c.buf)/8+1)) // few items take less than 8 bytes
+		}
 		*items = append(*items, *new(T))
 		layout(&(*items)[len(*items)-1], c)
 	}

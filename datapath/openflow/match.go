@@ -108,7 +108,8 @@ func MatchFrom(m flow.Match) (Match, error) {
 	if err := m.Validate(); err != nil {
 		return nil, err
 	}
-	var out Match
+	var room [8]OXM
+	out := Match(room[:0])
 	for t := range m.Terms() { // in an order that has each prerequisite first
 		f, ok := out.fieldFor(t.Field)
 		o := Basic(f, t.Value)
@@ -123,7 +124,7 @@ func MatchFrom(m flow.Match) (Match, error) {
 		}
 		out = append(out, o)
 	}
-	return out, nil
+	return append(Match(nil), out...), nil
 }
 
 // fieldFor returns OpenFlow's name for a field. Where it has one for each

@@ -101,8 +101,10 @@ func Decode(raw []byte) (xid uint32, m Message, err error) {
 	if hello, ok := m.(*Hello); ok {
 		hello.Version = version
 	}
-	c := coder{decoding: true, buf: raw[headerLength:], badLength: ErrBadLength}
-	m.wire(&c)
+	c := coders.Get().(*coder)
+	defer c.release()
+	c.decoding, c.buf, c.badLength = true, raw[headerLength:], ErrBadLength
+	m.wire(c)
 	if c.end(); c.err != nil {
 		return xid, nil, c.err
 	}
@@ -116,8 +118,10 @@ func Append(buf []byte, xid uint32, m Message) ([]byte, error) {
 	if hello, ok := m.(*Hello); ok {
 		version = hello.Version
 	}
-	c := coder{buf: binary.BigEndian.AppendUint32(append(buf, version, messageNumbers[reflect.TypeOf(m)], 0, 0), xid)}
-	if m.wire(&c); c.err != nil {
+	c := coders.Get().(*coder)
+	defer c.release()
+	c.buf = binary.BigEndian.AppendUint32(append(buf, version, messageNumbers[reflect.TypeOf(m)], 0, 0), xid)
+	if m.wire(c); c.err != nil {
 		return buf, c.err
 	}
 	length := len(c.buf) - len(buf)

@@ -179,8 +179,7 @@ func (b *build) entry(table uint8, priority uint16, m of.Match, s steps, r *rule
 		return nil
 	}
 	if r != nil && b.s.stamp(s.apply, e.serial) {
-		stamped, _ := b.s.encode(&mod.FlowMod) // which is as long as before
-		e.wire = stamped.wire
+		b.s.restamp(e, s.meter != 0)
 	}
 	mod.Cookie = cookieOf(b.n.id, e.serial)
 	b.wants = append(b.wants, want{e, &mod.FlowMod})

@@ -121,7 +121,6 @@ func (d *draft) convertMatch(m flow.Match) (err error) {
 		case t.Field == flow.Metadata:
 			d.metadata, d.mask = d.metadata|t.Value.Lo, d.mask|t.Mask.Lo&tenantMask
 		case t.Field != flow.InPort:
-			continue
 		case t.Mask != t.Field.Mask():
 			return errors.New("an OpenFlow switch cannot match in_port under a mask; use a rule for each port")
 		case t.Value.Lo == uint64(flow.PortController): // a packet-out from no port
@@ -131,11 +130,11 @@ func (d *draft) convertMatch(m flow.Match) (err error) {
 		default:
 			d.metadata, d.mask = at(d.metadata, flow.Port(t.Value.Lo)), d.mask|portMask
 		}
-		m = m.Masked(t.Field, flow.Value{}, flow.Value{})
 	}
 	if d.match, err = of.MatchFrom(m); err != nil {
 		return fmt.Errorf("%w; match without that field or its mask, or do not pin the switch", err)
 	}
+	d.match = slices.DeleteFunc(d.match, func(o of.OXM) bool { return o.Field == of.InPort || o.Field == of.Metadata })
 	return nil
 }
 

@@ -58,6 +58,17 @@ func (s *Switch) encode(m *of.FlowMod) (*entry, error) {
 	return e, nil
 }
 
+// restamp puts the serial of the entry that was encoded last into its first action.
+func (s *Switch) restamp(e *entry, metered bool) {
+	const meterLength, valueAt = 8, 16 // the latter in an instruction that starts with a set-field
+	raw, at := s.scratch[matchAt-3:], e.keyLength+valueAt
+	if metered {
+		at += meterLength
+	}
+	binary.BigEndian.PutUint32(raw[at:], e.serial)
+	e.wire = string(raw)
+}
+
 var emptyFlowMod, _ = of.Append(nil, 0, &of.FlowMod{Buffer: of.NoBuffer, OutPort: of.AnyPort, OutGroup: of.AnyGroup})
 
 // message returns the flow-mod that adds or deletes an entry.

@@ -32,7 +32,7 @@ type dialect interface {
 	entering() of.Actions
 	// label returns what puts a label on a tenant's frame.
 	label(label uint32) of.Actions
-	// stamp puts an entry's serial in the actions that rule gave it, if they have room for it.
+	// stamp puts an entry's serial in the first of the actions that rule gave it, if that is for it.
 	stamp(actions of.Actions, serial uint32) bool
 	// keepsNotes reports whether entries can carry the program that they came from.
 	keepsNotes() bool
