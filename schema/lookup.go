@@ -131,7 +131,7 @@ func (s *Store) Mappings(ctx context.Context, at Position, q Lookup) (found []Ma
 func (t *tx) mappings(q Lookup) (found []Mapping, network int64) {
 	find := func(table mappingTable, where string, args ...any) bool {
 		var m Mapping
-		t.each(table.columns(&m), func() { found = append(found, m) }, table.query+where, args...)
+		t.eachIn(frequently, table.columns(&m), func() { found = append(found, m) }, table.query+where, args...)
 		return len(found) > 0
 	}
 	switch q.Kind {

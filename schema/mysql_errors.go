@@ -32,6 +32,7 @@ const (
 	erTriggerNeedsRoot = 1419
 	erRowIsReferenced  = 1451
 	erNoReferencedRow  = 1452
+	erTooManyPrepared  = 1461
 	erAutoIncrement    = 1467 // a deadlock or a timeout on the lock of a table's counter
 	erBinlogFormat     = 1665
 	erReadOnlyMode     = 1836

@@ -150,3 +150,21 @@ func TestTextIsComparedExactly(t *testing.T) {
 		f.equal(fmt.Sprintf("host %q: %v", name, err), errors.Is(err, ErrNotFound), true)
 	}
 }
+
+func TestMySQL_ALookupIsPreparedOnceOrNotAtAll(t *testing.T) {
+	t.Parallel()
+	x := siteOn(t, servertest.NewMariaDB(t, servertest.Options{Args: []string{"--max-prepared-stmt-count=0"}}))
+	f := x.fixture()
+	n := f.deploy(doc("n"))
+	prepared := func() string {
+		for range 3 {
+			found, err := f.Mappings(f.ctx, n.Position, Lookup{Kind: OwnerOfLabel, ID: int64(n.Switches[0].Label), Name: TunnelScope})
+			f.check(err)
+			f.equal("owner", found, []Mapping{{NetworkID: n.ID, NodeID: n.Switches[0].ID, Scope: TunnelScope, Label: n.Switches[0].Label}})
+		}
+		return x.value(`SELECT variable_value FROM information_schema.global_status WHERE variable_name = 'PREPARED_STMT_COUNT'`)
+	}
+	f.equal("statements on a server without room", prepared(), "0")
+	x.person()(`SET GLOBAL max_prepared_stmt_count = 100`)
+	f.equal("statements", prepared(), "1")
+}

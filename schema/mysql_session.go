@@ -62,6 +62,8 @@ type session struct {
 	server *server
 	socket *socket
 	inUse  atomic.Bool
+	// prepared has the frequent queries that it has run. They end with the connection.
+	prepared map[string]driver.StmtQueryContext
 
 	// What the server said as the session began.
 	id       int64
@@ -70,11 +72,27 @@ type session struct {
 	instance string // tells two servers from two addresses of one
 }
 
+// QueryContext has the server parse a frequent query only once.
+func (s *session) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	if ctx == frequently && s.prepared[query] == nil {
+		statement, err := s.PrepareContext(ctx, query)
+		if err == nil {
+			s.prepared[query] = statement.(driver.StmtQueryContext)
+		} else if errorNumber(err) != erTooManyPrepared {
+			return nil, err
+		}
+	}
+	if statement := s.prepared[query]; statement != nil {
+		return statement.QueryContext(ctx, args)
+	}
+	return s.driverConn.QueryContext(ctx, query, args)
+}
+
 // connect opens a session. Without settings it is good only for questions about the server.
 func (srv *server) connect(parent context.Context, settings settings) (*session, error) {
 	ctx, cancel := context.WithTimeout(parent, answerTimeout)
 	defer cancel()
-	s := &session{server: srv}
+	s := &session{server: srv, prepared: map[string]driver.StmtQueryContext{}}
 	config := srv.url.driverConfig(srv.addr)
 	config.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
 		conn, err := new(net.Dialer).DialContext(ctx, network, addr)

@@ -84,12 +84,21 @@ type into []any
 // each scans every row into dest and calls f, which must be quick and must not use
 // t's connection.
 func (t *tx) each(dest into, f func(), query string, args ...any) {
+	t.eachIn(context.Background(), dest, f, query, args...)
+}
+
+// frequently is the context of a query that is worth preparing. There are few such texts.
+var frequently = context.WithValue(context.Background(), frequent{}, true)
+
+type frequent struct{}
+
+func (t *tx) eachIn(ctx context.Context, dest into, f func(), query string, args ...any) {
 	if !t.ready() {
 		return
 	}
 	t.busy.Lock()
 	defer t.busy.Unlock()
-	rows, err := t.conn.QueryContext(context.Background(), query, args...)
+	rows, err := t.conn.QueryContext(ctx, query, args...)
 	if err != nil {
 		t.err = err
 		return
