@@ -17,13 +17,14 @@ import (
 	"time"
 
 	"github.com/weftnet/weft/bench/internal/lab"
+	"github.com/weftnet/weft/schema"
 )
 
 type options struct {
-	weft            string
-	rounds          int
-	length          time.Duration
-	rings, measures []string
+	weft, congestion string
+	cable, rounds    int
+	length           time.Duration
+	rings, measures  []string
 }
 
 var (
@@ -51,6 +52,8 @@ func parseFlags() (o options, err error) {
 	flag.StringVar(&o.weft, "weft", "bin/weft", "the weft `binary`")
 	flag.IntVar(&o.rounds, "rounds", 5, "how often to build each ring and measure it")
 	flag.DurationVar(&o.length, "length", 2*time.Second, "of each measurement of bandwidth")
+	flag.StringVar(&o.congestion, "congestion", "cubic", "TCP's congestion control")
+	flag.IntVar(&o.cable, "cable", 120, "the wires' speed in `Mbit/s`, of which 100 are reserved; the flood is half as fast again")
 	rings := flag.String("rings", strings.Join(ringNames, ","), "what the ring's nodes are")
 	chosen := flag.String("measures", strings.Join(measureNames, ","), "what to measure")
 	flag.Parse()
@@ -59,6 +62,9 @@ func parseFlags() (o options, err error) {
 	}
 	if o.rounds < 1 || o.length <= 0 {
 		return o, errors.New("-rounds and -length must be above zero")
+	}
+	if o.cable <= 100 || o.cable > 10_000 {
+		return o, errors.New("-cable must be from 101 to 10000")
 	}
 	o.rings, o.measures = strings.Split(*rings, ","), strings.Split(*chosen, ",")
 	if err := errors.Join(within(o.rings, ringNames), within(o.measures, measureNames)); err != nil {
@@ -99,7 +105,7 @@ func run(ctx context.Context, o options) error {
 
 // runRing builds a new ring, on which no link has failed before, and takes each measure once.
 func runRing(ctx context.Context, o options, name string, record func(quantity, float64)) (err error) {
-	r := &ring{length: o.length, record: record}
+	r := &ring{length: o.length, congestion: o.congestion, cable: schema.Bandwidth(o.cable) * schema.Mbit, record: record}
 	config := lab.Config{Binary: o.weft, Hosts: ringSize}
 	if name == "switches" {
 		config.Hosts = 0

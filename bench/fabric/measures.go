@@ -10,7 +10,6 @@ import (
 )
 
 const (
-	capacity     = 200 * schema.Mbit
 	reservation  = 100 * schema.Mbit
 	datagramSize = 1400
 	warmUp       = 500 * time.Millisecond
@@ -91,14 +90,14 @@ func (r *ring) measureBandwidth(ctx context.Context) error {
 	}
 	reserved := r.acme
 	reserved.Bandwidth = reservation
-	if err := errors.Join(r.Wires[0].Limit(capacity), r.Wires[1].Limit(capacity), r.Apply(ctx, r.Fabric(), reserved.Spec())); err != nil {
+	if err := errors.Join(r.Wires[0].Limit(r.cable), r.Wires[1].Limit(r.cable), r.Apply(ctx, r.Fabric(), reserved.Spec())); err != nil {
 		return err
 	}
 	if err := r.measureRates(ctx, tcpAlone, udpAlone); err != nil {
 		return err
 	}
 
-	flood, err := lab.StartPulse(r.globex.A.Namespace, r.globex.B.Namespace, r.globex.B.IPv4, lab.AtRate(capacity*3/2, datagramSize))
+	flood, err := lab.StartPulse(r.globex.A.Namespace, r.globex.B.Namespace, r.globex.B.IPv4, lab.AtRate(r.cable*3/2, datagramSize))
 	if err != nil {
 		return err
 	}
@@ -135,8 +134,12 @@ func (r *ring) measureRates(ctx context.Context, tcp, udp quantity) error {
 	if err != nil {
 		return err
 	}
-	rate(tcp, stream.Received)
-	stream.Abort()
+	if err = stream.UseCongestionControl(r.congestion); err == nil {
+		rate(tcp, stream.Received)
+	}
+	if stream.Abort(); err != nil {
+		return err
+	}
 
 	datagrams, err := lab.StartPulse(a.Namespace, b.Namespace, b.IPv4, lab.AtRate(reservation*3/2, datagramSize))
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/weftnet/weft/bench/internal/lab"
+	"github.com/weftnet/weft/schema"
 )
 
 const ringSize = 4
@@ -17,6 +18,8 @@ type ring struct {
 	nodes        []*lab.Host
 	acme, globex lab.Line
 	length       time.Duration
+	congestion   string
+	cable        schema.Bandwidth
 	record       func(quantity, float64)
 }
 

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // A stream repeats a random block. Its length is a prime, so that a segment
@@ -104,6 +106,19 @@ func (s *Stream) receive() error {
 			return err
 		}
 	}
+}
+
+// UseCongestionControl changes the sender's algorithm from the machine's default.
+func (s *Stream) UseCongestionControl(name string) error {
+	raw, err := s.sender.SyscallConn()
+	if err != nil {
+		return err
+	}
+	failure := raw.Control(func(fd uintptr) { err = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, name) })
+	if err = errors.Join(failure, err); err != nil {
+		return fmt.Errorf("congestion control %q: %w", name, err)
+	}
+	return nil
 }
 
 // Received returns how many correct bytes have arrived.

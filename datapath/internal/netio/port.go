@@ -86,12 +86,16 @@ func packetSocket(link netlink.Link, reads bool, filter []bpf.Instruction) (int,
 }
 
 func attachFilter(fd int, filter []bpf.Instruction) error {
+	return setProgram(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, filter)
+}
+
+func setProgram(fd, level, option int, filter []bpf.Instruction) error {
 	raw, err := bpf.Assemble(filter)
 	if err != nil || len(raw) == 0 {
 		return err
 	}
 	program := unix.SockFprog{Len: uint16(len(raw)), Filter: (*unix.SockFilter)(unsafe.Pointer(&raw[0]))}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program)
+	return unix.SetsockoptSockFprog(fd, level, option, &program)
 }
 
 // hearAll stops a NIC from filtering by destination. The kernel undoes it with the socket.

@@ -18,8 +18,12 @@ import (
 // A Trunk is the Go switch's way in and out of a sealed interface on which every
 // frame has a label: an 802.1Q tag outside all of the tenant's.
 type Trunk struct {
-	// Port reads the tagged frames.
+	// Port reads the tagged frames, but for those that SetExpress gives to Express.
 	*Port
+	Express *Port
+	express Labels
+	paired  bool
+
 	link   netlink.Link
 	sender int
 	// A veth claims every offload and does none. Its other end may be a switch in
@@ -37,10 +41,13 @@ var onlyTagged = []bpf.Instruction{
 
 // OpenTrunk opens an interface.
 func OpenTrunk(link netlink.Link) (*Trunk, error) {
-	t := &Trunk{Port: &Port{tap: -1}, link: link, sender: -1, finishes: link.Type() == "veth"}
+	t := &Trunk{Port: &Port{tap: -1}, Express: &Port{socket: -1, tap: -1}, link: link, sender: -1, finishes: link.Type() == "veth"}
 	var err error
 	if t.socket, err = packetSocket(link, true, onlyTagged); err == nil {
 		err = hearAll(t.socket, link, unix.PACKET_MR_PROMISC)
+	}
+	if err == nil {
+		t.Express.socket, err = packetSocket(link, true, nothing)
 	}
 	if err == nil {
 		t.sender, err = packetSocket(link, false, nil)
@@ -85,6 +92,7 @@ func (t *Trunk) Carrier() (up bool, err error) {
 // Close closes the sockets, once nothing sends any more.
 func (t *Trunk) Close() {
 	t.Port.Close()
+	t.Express.Close()
 	closeAll(t.sender)
 	t.closing.Wait()
 }

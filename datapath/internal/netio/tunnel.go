@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -22,8 +23,11 @@ const (
 
 // A Tunnel is the host's VXLAN sockets.
 type Tunnel struct {
-	// Receivers share the incoming flows, one socket for each worker.
-	Receivers       []int
+	// Receivers share the incoming flows, one socket for each worker. Express does
+	// likewise with those that SetExpress names.
+	Receivers, Express []int
+	express            Labels
+
 	FirstSourcePort uint16
 	ip              netip.Addr
 	senders         []int
@@ -53,14 +57,16 @@ func OpenTunnel(ip netip.Addr, receivers int) (*Tunnel, error) {
 }
 
 func (t *Tunnel) openReceivers(ip netip.Addr, n int) error {
-	for range n {
-		fd, err := udpSocket(ip, packet.VXLANPort, sharePort)
-		if err != nil {
-			return err
+	for _, sockets := range []*[]int{&t.Receivers, &t.Express} {
+		for range n {
+			fd, err := udpSocket(ip, packet.VXLANPort, sharePort)
+			if err != nil {
+				return err
+			}
+			*sockets = append(*sockets, fd)
 		}
-		t.Receivers = append(t.Receivers, fd)
 	}
-	return nil
+	return t.steer(Labels{})
 }
 
 func (t *Tunnel) openSenders(ip netip.Addr) error {
@@ -127,7 +133,7 @@ func udpSocket(ip netip.Addr, port int, configure func(fd int) error) (int, erro
 // Coalesce lets the kernel join a flow's packets before they are read. With
 // offload it must stay off: they would be joined before the program saw them.
 func (t *Tunnel) Coalesce() {
-	for _, fd := range t.Receivers {
+	for _, fd := range slices.Concat(t.Receivers, t.Express) {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_GRO, 1) // without it, only slower
 	}
 }
@@ -136,7 +142,7 @@ func (t *Tunnel) Coalesce() {
 func (t *Tunnel) Overflows() uint64 {
 	before := t.lost
 	t.lost = 0
-	for _, fd := range t.Receivers {
+	for _, fd := range slices.Concat(t.Receivers, t.Express) {
 		var info [unix.SK_MEMINFO_VARS]uint32
 		size := uint32(unsafe.Sizeof(info))
 		_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
@@ -149,5 +155,6 @@ func (t *Tunnel) Overflows() uint64 {
 // Close closes the sockets.
 func (t *Tunnel) Close() {
 	closeAll(t.Receivers...)
+	closeAll(t.Express...)
 	closeAll(t.senders...)
 }

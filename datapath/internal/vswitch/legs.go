@@ -1,8 +1,10 @@
 package vswitch
 
 import (
+	"errors"
 	"slices"
 
+	"github.com/weftnet/weft/datapath/internal/netio"
 	"github.com/weftnet/weft/datapath/internal/pipeline"
 	"github.com/weftnet/weft/datapath/internal/shape"
 )
@@ -52,7 +54,7 @@ func (s *Switch) shape(n *network) {
 			})
 		}
 	}
-	problem := describe(s.shaper().Set(n.id, classes))
+	problem := describe(errors.Join(s.shaper().Set(n.id, classes), s.expedite(n)))
 	if problem == n.problem {
 		return
 	}
@@ -60,6 +62,44 @@ func (s *Switch) shape(n *network) {
 		s.config.Log.Warn("bandwidth is not enforced", "network", n.name, "reason", problem)
 	}
 	s.notify()
+}
+
+// expedite has what comes in on a network's reserved legs pass the queue of the rest.
+func (s *Switch) expedite(n *network) (err error) {
+	now := map[pipeline.Trunk][]uint32{}
+	for _, l := range n.legs {
+		if l.Bandwidth > 0 {
+			now[l.Ingress.Trunk] = append(now[l.Ingress.Trunk], l.Label)
+		}
+	}
+	for name := range now {
+		if s.reserved[name] == nil {
+			s.reserved[name] = map[int64][]uint32{}
+		}
+	}
+	for name, networks := range s.reserved {
+		if now[name] == nil && networks[n.id] == nil {
+			continue
+		}
+		if networks[n.id] = now[name]; now[name] == nil {
+			delete(networks, n.id)
+		}
+		if len(networks) == 0 {
+			delete(s.reserved, name)
+		}
+		var labels netio.Labels
+		for _, some := range networks {
+			for _, label := range some {
+				labels.Add(label)
+			}
+		}
+		if name == (pipeline.Trunk{}) {
+			err = errors.Join(err, s.tunnel.SetExpress(labels))
+		} else if t := s.trunks[name]; t != nil && t.device != nil {
+			err = errors.Join(err, t.device.SetExpress(labels))
+		}
+	}
+	return err
 }
 
 // interfaceOf returns the index of the interface on which a leg sends, or zero.

@@ -74,6 +74,8 @@ type Switch struct {
 	cabling  *hostproto.Cabling
 	shaper   func() *shape.Shaper
 	wired    map[int64]*network // those that have legs here
+	// The labels that have a bandwidth, by trunk and network. The zero trunk is the tunnel.
+	reserved map[pipeline.Trunk]map[int64][]uint32
 
 	state     sync.RWMutex // changed only with control held too
 	networks  map[int64]*network
@@ -116,14 +118,14 @@ func New(config Config) (*Switch, error) {
 		probes: make(chan *hostproto.Probe, maxProbes), trunksChanged: make(chan struct{}, 1), trunkAdded: make(chan struct{}, 1),
 		shaper: sync.OnceValue(func() *shape.Shaper { return shape.New(config.Log) }),
 		wired:  map[int64]*network{}, legs: map[pipeline.Ingress]*network{}, trunks: map[pipeline.Trunk]*trunk{},
-		probers: map[string]*prober{}, readers: map[int64]reader{}, lastEvent: eventStop,
+		probers: map[string]*prober{}, readers: map[int64]reader{}, lastEvent: eventStop, reserved: map[pipeline.Trunk]map[int64][]uint32{},
 	}
 	var err error
 	if s.tunnel, err = netio.OpenTunnel(config.TunnelIP, min(runtime.GOMAXPROCS(0), maxWorkers)); err != nil {
 		return nil, err
 	}
-	for _, fd := range s.tunnel.Receivers {
-		w, err := newWorker(s, fd)
+	for i, fd := range s.tunnel.Receivers {
+		w, err := newWorker(s, fd, s.tunnel.Express[i])
 		if err != nil {
 			s.Close()
 			return nil, err
@@ -224,7 +226,7 @@ func (s *Switch) age(now time.Time) {
 	}
 	for _, t := range s.trunks {
 		if t.device != nil {
-			lost += t.device.Overflows()
+			lost += t.device.Overflows() + t.device.Express.Overflows()
 		}
 	}
 	s.totals.Drops[flow.DropQueueFull].Add(lost)

@@ -157,9 +157,16 @@ func (s *Switch) bindTrunk(t *trunk, link netlink.Link) error {
 		return err
 	}
 	d := &trunkDevice{Trunk: io, name: t.name, index: link.Attrs().Index}
-	if d.remove, err = s.addReader(d); err != nil {
+	removeRest, err := s.addReader(d)
+	if err != nil {
 		return err
 	}
+	removeExpress, err := s.addReader(express{d})
+	if err != nil {
+		removeRest()
+		return err
+	}
+	d.remove = func() { removeExpress(); removeRest() }
 	s.setTrunkDevice(t, d)
 	return nil
 }

@@ -3,6 +3,7 @@ package vswitch
 import (
 	"bytes"
 	"encoding/binary"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 	"github.com/google/gopacket/layers"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
@@ -226,7 +228,7 @@ func TestTransitAllocatesNothing(t *testing.T) {
 	}
 	for _, s := range nodes {
 		check(s.Apply(&hostproto.Update{Network: 1, Kind: hostproto.Update_KIND_DELETE, Fence: 1}))
-		if left := len(s.trunks) + len(s.legs) + len(s.hosts) + len(s.wired) + len(s.readers) + len(s.probers); left > 0 {
+		if left := len(s.trunks) + len(s.legs) + len(s.hosts) + len(s.wired) + len(s.reserved) + len(s.readers) + len(s.probers); left > 0 {
 			t.Errorf("%d entries outlive their network", left)
 		}
 	}
@@ -340,5 +342,43 @@ func TestShapingFollowsTheInterfaceAndItsFailureIsReported(t *testing.T) {
 	check(netlink.AddrAdd(linkNamed("p3"), must(netlink.ParseAddr("172.31.0.1/24"))))
 	if s.refreshAll(); !isShaped("p3") {
 		t.Errorf("the route to the peer came after its path: %v", s.Status())
+	}
+}
+
+func TestAReservedPacketDoesNotWaitBehindAFlood(t *testing.T) {
+	for name, hop := range map[string]*hostproto.Path_Hop{"trunk": cable("p2", 1077), "tunnel": tunnel(70_077)} {
+		t.Run(name, func(t *testing.T) {
+			enterNamespace(t)
+			s, u, wire := start(t, "127.0.0.2"), line(2, hop), newTap(t, "g2")
+			udp := must(net.DialUDP("udp", &net.UDPAddr{IP: net.IP{127, 0, 0, 1}}, &net.UDPAddr{IP: net.IP{127, 0, 0, 2}, Port: packet.VXLANPort}))
+			defer udp.Close()
+			send := func(label uint32) {
+				if datagram := append(make([]byte, packet.VXLANLen), testFrame()...); hop.Tunnel {
+					packet.PutVXLAN(datagram, label)
+					must(udp.Write(datagram))
+				} else {
+					wire.send(labelled(testFrame(), uint16(label)), packet.Offload{})
+				}
+			}
+			for _, bandwidth := range []uint64{1e8, 0, 1e8} {
+				u.Ports[0].Paths[0].Bandwidth = bandwidth
+				check(s.Apply(proto.CloneOf(u)))
+				const batches = 4
+				for i := range uint32(batches * netio.BatchSize) {
+					send(hop.Label + 1 + i)
+				}
+				send(hop.Label)
+				turns, before := 0, s.forwarded.Load()
+				for ; s.forwarded.Load() == before && turns <= batches; turns++ {
+					work(s)
+				}
+				if s.forwarded.Load() != before+1 || (turns < batches) != (bandwidth > 0) {
+					t.Fatalf("with a bandwidth of %d, after %d turns: %v", bandwidth, turns, s.Status())
+				}
+				for ; turns < batches; turns++ {
+					work(s)
+				}
+			}
+		})
 	}
 }

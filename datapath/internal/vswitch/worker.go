@@ -19,17 +19,18 @@ import (
 // sender.go follow a packet in order.
 type worker struct {
 	*sender
-	epoll    int
-	stop     int // an eventfd
-	receiver int
+	epoll             int
+	stop              int // an eventfd
+	receiver, express int // of the tunnel
 
 	in *netio.Inbox
 }
 
 // What an epoll event stands for, other than a port's id. Readers have those below.
 const (
-	eventTunnel = 0
-	eventStop   = -1
+	eventTunnel  = 0
+	eventExpress = -1
+	eventStop    = -2
 )
 
 // A reader is a trunk's device or a prober.
@@ -43,7 +44,7 @@ type reader interface {
 func (s *Switch) addReader(r reader) (remove func(), err error) {
 	s.state.Lock()
 	s.lastEvent--
-	id, w := s.lastEvent, s.workers[int(-s.lastEvent/2)%len(s.workers)] // a trunk takes two
+	id, w := s.lastEvent, s.workers[int(-s.lastEvent)%len(s.workers)]
 	s.readers[id] = r
 	s.state.Unlock()
 	remove = func() {
@@ -60,12 +61,12 @@ func (s *Switch) addReader(r reader) (remove func(), err error) {
 	return remove, nil
 }
 
-func newWorker(s *Switch, receiver int) (*worker, error) {
-	w := &worker{sender: newSender(s), receiver: receiver, in: netio.NewInbox()}
+func newWorker(s *Switch, receiver, express int) (*worker, error) {
+	w := &worker{sender: newSender(s), receiver: receiver, express: express, in: netio.NewInbox()}
 	var epollErr, stopErr error
 	w.epoll, epollErr = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	w.stop, stopErr = unix.Eventfd(0, unix.EFD_CLOEXEC)
-	if err := errors.Join(epollErr, stopErr, w.watch(receiver, eventTunnel), w.watch(w.stop, eventStop)); err != nil {
+	if err := errors.Join(epollErr, stopErr, w.watch(receiver, eventTunnel), w.watch(express, eventExpress), w.watch(w.stop, eventStop)); err != nil {
 		w.close()
 		return nil, fmt.Errorf("starting a worker: %w", err)
 	}
@@ -105,7 +106,9 @@ func (w *worker) batch(id int64) {
 	w.state.RLock()
 	defer w.state.RUnlock()
 	if id == eventTunnel {
-		w.readTunnel()
+		w.readTunnel(w.receiver)
+	} else if id == eventExpress {
+		w.readTunnel(w.express)
 	} else if p := w.ports[id]; p != nil && p.device != nil {
 		w.readPort(p)
 	} else if r := w.readers[id]; r != nil {
@@ -128,10 +131,19 @@ func (w *worker) readPort(p *port) {
 	}
 }
 
-func (d *trunkDevice) read(w *worker) {
-	for i := range w.in.ReadPort(d.Port) {
+func (d *trunkDevice) read(w *worker) { w.readTrunk(d.name, d.Port) }
+
+// An express reader has a trunk's reserved labels.
+type express struct{ *trunkDevice }
+
+func (e express) read(w *worker) { w.readTrunk(e.name, e.Express) }
+func (e express) FD() int        { return e.Express.FD() }
+func (express) Close()           {} // the trunk does
+
+func (w *worker) readTrunk(name pipeline.Trunk, from *netio.Port) {
+	for i := range w.in.ReadPort(from) {
 		label, frame, offload := w.in.Labelled(i)
-		in := pipeline.Ingress{Trunk: d.name, Label: label}
+		in := pipeline.Ingress{Trunk: name, Label: label}
 		if n := w.legs[in]; n == nil {
 			w.Drop(flow.DropUnknownLabel, 1)
 		} else if reason := w.packet.Parse(frame, offload); reason != 0 {
@@ -142,8 +154,8 @@ func (d *trunkDevice) read(w *worker) {
 	}
 }
 
-func (w *worker) readTunnel() {
-	for i := range w.in.Read(w.receiver) {
+func (w *worker) readTunnel(fd int) {
+	for i := range w.in.Read(fd) {
 		sender, data, size := w.in.Datagrams(i)
 		h := w.hosts[sender]
 		for more := true; more; more = len(data) > 0 {

@@ -4,22 +4,28 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
 	of "github.com/weftnet/weft/datapath/openflow"
 )
 
-// minBurst, in kilobits, lets a few full frames pass the slowest meter together.
-const minBurst = 128
+const (
+	// minBurst, in kilobits, lets a few full frames pass the slowest meter together.
+	minBurst = 128
+	// A meter has no queue, so it can drop a whole window of TCP, which then waits for 200 ms.
+	// A reservation's burst makes up for that. A share's is short, since it is taken from them.
+	reservedBurst = 250 * time.Millisecond
+	sharedBurst   = 100 * time.Millisecond
+)
 
-// policer returns a meter for so many bits a second. A meter has no queue, so TCP
-// fills a link only if the burst absorbs its swings. A tenth of a second's worth does.
-func policer(bandwidth uint64) *of.MeterMod {
+// policer returns a meter for so many bits a second.
+func policer(bandwidth uint64, burst time.Duration) *of.MeterMod {
 	rate := uint32(min(max(bandwidth/1000, 1), math.MaxUint32))
 	return &of.MeterMod{Meter: of.Meter{
 		Flags: of.MeterKilobits | of.MeterBurst | of.MeterCounts,
-		Bands: []of.Band{{Type: of.BandDrop, Rate: rate, Burst: max(rate/10, minBurst)}},
+		Bands: []of.Band{{Type: of.BandDrop, Rate: rate, Burst: max(uint32(float64(rate)*burst.Seconds()), minBurst)}},
 	}}
 }
 
@@ -31,7 +37,7 @@ func (b *build) limit(l *line, from int, bandwidth uint64) uint32 {
 	if l.endpoint {
 		from += 2
 	}
-	return b.thing(kindLimit.name(uint64(l.id), uint64(from)), policer(bandwidth), tally{}, nil)
+	return b.thing(kindLimit.name(uint64(l.id), uint64(from)), policer(bandwidth, reservedBurst), tally{}, nil)
 }
 
 // A usage is what a network has on a trunk.
@@ -111,7 +117,7 @@ func (p *plan) setShare(port flow.Port) {
 	if t == nil || sh == nil || sh.capacity == 0 || sh.senders == 0 && t.wire == "" {
 		return
 	}
-	mod := policer(sh.capacity - min(sh.reserved, sh.capacity))
+	mod := policer(sh.capacity - min(sh.reserved, sh.capacity), sharedBurst)
 	// Until every adopted network has told its reservations, the sum is too low.
 	if _, held, _ := of.Decode([]byte(t.wire)); held != nil && s.awaiting > 0 {
 		if bands := held.(*of.MeterMod).Bands; len(bands) == 1 && bands[0].Rate <= mod.Bands[0].Rate {

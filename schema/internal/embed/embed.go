@@ -15,7 +15,7 @@
 //     fails, a job of each piece.
 //
 // Prices (price.go) are what leaves room for later requests: bandwidth times hops, and
-// the more the fuller a pipe or a table is. They never refuse anything.
+// the more the scarcer what a hop or a quota takes. They never refuse anything.
 //
 // A refusal (refuse.go, refuse_link.go) is worked out apart from the search. It first
 // looks for a part of the request that would not fit even alone, which is a proof. Only
