@@ -1,6 +1,6 @@
 // Fabric measures what tests may not assert of a physical fabric: the packets that a
 // drain loses, how long a repair takes, and what a reserved link delivers.
-// docs/testing.md describes the method.
+// docs/performance.md describes the method.
 package main
 
 import (
