@@ -117,7 +117,7 @@ func (p *plan) setShare(port flow.Port) {
 	if t == nil || sh == nil || sh.capacity == 0 || sh.senders == 0 && t.wire == "" {
 		return
 	}
-	mod := policer(sh.capacity - min(sh.reserved, sh.capacity), sharedBurst)
+	mod := policer(sh.capacity-min(sh.reserved, sh.capacity), sharedBurst)
 	// Until every adopted network has told its reservations, the sum is too low.
 	if _, held, _ := of.Decode([]byte(t.wire)); held != nil && s.awaiting > 0 {
 		if bands := held.(*of.MeterMod).Bands; len(bands) == 1 && bands[0].Rate <= mod.Bands[0].Rate {
