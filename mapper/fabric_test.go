@@ -101,6 +101,9 @@ func TestSilenceAndAbsenceAreSeenAcrossControllers(t *testing.T) {
 		h2.State != api.StateUp || h2.Controller != hosts[1].c.address {
 		t.Errorf("the nodes are %+v", nodes)
 	}
+	eventually(t, "the networks are ready without h3", func() bool {
+		return !slices.ContainsFunc(c.networks(), func(n api.Network) bool { return n.State != api.StateReady })
+	})
 }
 
 func TestADrainIsWaitedForEvenIfRepeated(t *testing.T) {

@@ -126,6 +126,23 @@ func TestLabelsOutliveAnAbsentHostAndARestart(t *testing.T) {
 	}
 }
 
+func TestAnAbsentHostThatWasLeftDegradesNothing(t *testing.T) {
+	c := newCluster(t)
+	_, h2 := c.join(1), c.join(2)
+	result := c.apply(network("a", "web h1", "db h2", "old h2"))
+	c.enforce(result)
+	h2.disconnect()
+	eventually(t, "a is degraded", func() bool { return c.networks()[0].State == api.StateDegraded })
+	if got := c.enforce(c.apply(network("a", "web h1", "db h1"))); got != "" {
+		t.Errorf("got warnings %q", got)
+	}
+	if got := c.networks()[0]; got.State != api.StateReady || c.count(freedLabels) == 0 {
+		t.Errorf("got %+v and %d labels that wait for h2", got, c.count(freedLabels))
+	}
+	check(t, h2.connect())
+	eventually(t, "the labels are released", func() bool { return c.count(freedLabels) == 0 })
+}
+
 func TestHostDropsNetworksThatItDoesNotCarry(t *testing.T) {
 	c := newCluster(t)
 	h1 := c.join(1)

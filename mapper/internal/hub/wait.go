@@ -170,7 +170,10 @@ func (h *Hub) warnings(n *network) []string {
 	absent := map[string]int64{}
 	for _, r := range n.replicas {
 		if r.host.session == nil {
-			absent[r.host.name] = r.host.id
+			// A network that lives on needs nothing of a host that it has left.
+			if holder, _ := findHolder(n.source, r.host.id); !holder.Leaving || n.source.Deleted {
+				absent[r.host.name] = r.host.id
+			}
 		} else if problem := r.host.session.status.GetNetworkProblems()[n.id]; problem != "" {
 			ports = append(ports, r.describeHost()+": "+shorten(problem))
 		}
