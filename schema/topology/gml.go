@@ -20,6 +20,7 @@ type gmlParser struct {
 type gmlPair struct {
 	line   int
 	key    string // folded
+	name   string // the key as it is written
 	value  string
 	isList bool
 }
@@ -100,9 +101,7 @@ func (p *gmlParser) element(element gmlPair) error {
 		case element.key == "edge" && pair.key == "target":
 			return identify(&ends[1], pair)
 		}
-		if a, read := attributeNames[pair.key]; read {
-			as.set(a, pair.value)
-		}
+		as.take(p.meaningOf(pair.name), pair.value)
 		return nil
 	})
 	if err != nil {
@@ -159,7 +158,7 @@ func (p *gmlParser) pair() (pair gmlPair, err error) {
 		}
 		return pair, p.errorf(p.line, "expected a key, not %.64q: look for a missing value, quote or bracket before it", key)
 	}
-	pair.key = fold(key)
+	pair.key, pair.name = fold(key), key
 	p.skipBlanks()
 	switch {
 	case p.rest == "" || p.rest[0] == ']':

@@ -44,6 +44,10 @@ const (
 	attrLatency
 	attrDelay
 	attrKilometres
+	attrScaledSpeed // from a key with a unit in its name
+	attrScaledDelay
+	attrUnreadSpeed // the name of a key that seems to give one, but is not understood
+	attrUnreadDelay
 )
 
 // attributeNames holds the folded keys that are read.

@@ -25,11 +25,6 @@ type graphMLParser struct {
 // A keyID is a key's id within its domain: node, edge, all, or one that is not read.
 type keyID struct{ domain, id string }
 
-type keyMeaning struct {
-	attribute attribute
-	read      bool
-}
-
 // An xmlElement is an element whose start tag has just been read.
 type xmlElement struct {
 	xml.StartElement
@@ -135,16 +130,16 @@ func (p *graphMLParser) topLevel(e xmlElement) error {
 
 func (p *graphMLParser) key(e xmlElement) error {
 	key := keyID{cmp.Or(e.attr("for"), "all"), e.attr("id")}
-	a, read := attributeNames[fold(cmp.Or(e.attr("attr.name"), key.id))]
-	if read && (len(p.nodes) > 0 || len(p.edges) > 0) {
+	m := p.meaningOf(cmp.Or(e.attr("attr.name"), key.id))
+	if m.read && (len(p.nodes) > 0 || len(p.edges) > 0) {
 		return p.errorf(e.line, "key %.64q comes after the nodes and edges that use it: move it before <graph>", key.id)
 	}
-	p.keys[key] = keyMeaning{a, read}
+	p.keys[key] = m
 	_, err := p.children(func(e xmlElement) error {
 		text, err := p.children(p.skip)
 		for domain, defaults := range p.defaults {
-			if read && e.Name.Local == "default" && (key.domain == domain || key.domain == "all") {
-				defaults.set(a, text)
+			if e.Name.Local == "default" && (key.domain == domain || key.domain == "all") {
+				defaults.take(m, text)
 			}
 		}
 		return err
@@ -153,14 +148,13 @@ func (p *graphMLParser) key(e xmlElement) error {
 }
 
 // meaning looks up the key of a data element. One that was not declared is its own name.
-func (p *graphMLParser) meaning(domain, id string) (attribute, bool) {
+func (p *graphMLParser) meaning(domain, id string) keyMeaning {
 	for _, domain := range []string{domain, "all", "node", "edge"} {
 		if m, declared := p.keys[keyID{domain, id}]; declared {
-			return m.attribute, m.read
+			return m
 		}
 	}
-	a, read := attributeNames[fold(id)]
-	return a, read
+	return p.meaningOf(id)
 }
 
 func (p *graphMLParser) graph(graph xmlElement) error {
@@ -201,9 +195,7 @@ func (p *graphMLParser) content(parent xmlElement, domain string) (as attributes
 		switch e.Name.Local {
 		case "data":
 			text, err := p.children(func(e xmlElement) error { return p.drawing(e, as) })
-			if a, read := p.meaning(domain, e.attr("key")); read {
-				as.set(a, text)
-			}
+			as.take(p.meaning(domain, e.attr("key")), text)
 			return err
 		case "graph":
 			return p.graph(e)
@@ -215,9 +207,7 @@ func (p *graphMLParser) content(parent xmlElement, domain string) (as attributes
 		return p.skip(e)
 	})
 	for _, written := range parent.Attr {
-		if a, read := attributeNames[fold(written.Name.Local)]; read {
-			as.set(a, written.Value)
-		}
+		as.take(p.meaningOf(written.Name.Local), written.Value)
 	}
 	for a, value := range p.defaults[domain] {
 		as.set(a, value)

@@ -45,7 +45,7 @@ func (p *position) kilometresTo(q *position) float64 {
 
 // latency returns what an edge states, or else what its length or its ends' positions imply.
 func (im *importer) latency(e *edge, from, to *position) time.Duration {
-	if stated := cmp.Or(e.attributes[attrLatency], e.attributes[attrDelay]); stated != "" {
+	if stated := cmp.Or(e.attributes[attrScaledDelay], e.attributes[attrLatency], e.attributes[attrDelay]); stated != "" {
 		latency, err := spec.ParseLatency(stated)
 		n, bare := number(stated)
 		scaled := n * float64(im.LatencyUnit)
@@ -59,6 +59,8 @@ func (im *importer) latency(e *edge, from, to *position) time.Duration {
 		default:
 			im.remark(e.line, "delay", "not a time such as 5ms of up to a minute, not used", fmt.Sprintf("%.64q", stated))
 		}
+	} else if key := e.attributes[attrUnreadDelay]; key != "" {
+		im.remarkEach(e.line, "link", "with a key that is not read: if it is the latency, name it like latency_ms", fmt.Sprintf("%.64q", key))
 	}
 	kilometres, ok := number(e.attributes[attrKilometres])
 	if !ok || kilometres < 0 || kilometres > float64(schema.MaxLatency/perKilometre) {

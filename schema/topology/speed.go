@@ -18,7 +18,9 @@ func (im *importer) bandwidth(e *edge, link string) schema.Bandwidth {
 	if raw, ok := number(as[attrSpeedRaw]); ok && inBits(raw) != 0 {
 		return inBits(raw)
 	}
-	speeds := []string{strings.TrimSpace(as[attrLinkSpeed] + " " + as[attrSpeedUnits]), as[attrBandwidth], as[attrCapacity], as[attrSpeed]}
+	speeds := []string{
+		as[attrScaledSpeed], strings.TrimSpace(as[attrLinkSpeed] + " " + as[attrSpeedUnits]), as[attrBandwidth], as[attrCapacity], as[attrSpeed],
+	}
 	for _, stated := range speeds {
 		if stated == "" {
 			continue
@@ -33,9 +35,12 @@ func (im *importer) bandwidth(e *edge, link string) schema.Bandwidth {
 			im.remark(e.line, "speed", "without a unit, not used: give it with --bandwidth-unit", fmt.Sprintf("%.64q", stated))
 		}
 	}
+	if key := as[attrUnreadSpeed]; key != "" {
+		im.remarkEach(e.line, "link", "with a key that is not read: if it is the speed, name it like bandwidth_mbps", fmt.Sprintf("%.64q", key))
+	}
 	for _, text := range append(speeds, as[attrLinkLabel], as[attrLinkType], as[attrLinkNote], as[attrLabel], as[attrDrawnLabel]) {
 		if b := speedIn(text); b != 0 {
-			im.remark(e.line, "speed", "read from a description", fmt.Sprintf("%.64q is %s", text, b))
+			im.remarkEach(e.line, "speed", "read from a description", fmt.Sprintf("%.64q is %s", text, b))
 			return b
 		}
 	}
@@ -67,7 +72,40 @@ var (
 	namedRate = regexp.MustCompile(before + `(?:(?P<family>(?i:OC|STS|STM|DS|OTU)|T|E)[- ]?(?P<level>\d{1,3})[cC]?|` +
 		`(?P<gigabit>GE|(?i:GbE|Gig-?E|Gigabit(?: ?Ethernet)?))|FE|(?i:Fast ?Ethernet))` + after)
 	thousands = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}$`)
+
+	// An Ethernet medium starts with its rate: 100GBASE-LR4, 1000BaseT.
+	medium = regexp.MustCompile(`(?i)(\d)(?:-?(G)-?)?(?:base(?:-?[a-z]{1,4}\d{0,2})?| base-[a-z]{1,4}\d{0,2})\b`)
+	// An interface has a slot and a port, or faces another. With a unit after it, it is a list of rates.
+	interfaceName = regexp.MustCompile(`\b(?:(?:[ET]\d|[GF]E|(?i:Gig-?E|(?:Gigabit|Fast) ?Ethernet)) \d+|\d*[A-Za-z][\w-]*\d)(?:/\d+)+(?:[.:]\d+)?` +
+		`(?P<unit> ?(?:` + bitRate + `))?\b|\b[Ee](?:th)?\d+ ?(?:to|-|<?->) ?[Ee](?:th)?\d+\b`)
+	opticalLevels = regexp.MustCompile(`^(?i:OC|STS|STM)-?\d`)
+	// A bare G may be a generation of mobile networks, or a band of Wi-Fi.
+	bareG      = regexp.MustCompile(`(?:[\w.,]|\d ?[-–~xX*×] ?)*G\b(?: ?[xX*×] ?\d)?`)
+	generation = regexp.MustCompile(`^[345]G$`)
+	radio      = regexp.MustCompile(`(?i)\b(?:LTE|GSM|UMTS|GPRS|cellular|mobile|Wi-?Fi|WLAN|2G/3G)\b`)
 )
+
+// plainRates spells out the rates of Ethernet media, and blanks what only looks like a rate.
+func plainRates(text string) string {
+	const blank = ";"
+	text = medium.ReplaceAllStringFunc(text, func(found string) string {
+		parts := medium.FindStringSubmatch(found)
+		return parts[1] + cmp.Or(parts[2], "M") + "bps"
+	})
+	text = interfaceName.ReplaceAllStringFunc(text, func(found string) string {
+		if group := match(interfaceName, found); group == nil || group("unit") != "" || opticalLevels.MatchString(found) {
+			return found
+		}
+		return blank
+	})
+	onAir := radio.MatchString(text)
+	return bareG.ReplaceAllStringFunc(text, func(found string) string {
+		if n, bare := number(strings.TrimSuffix(found, "G")); generation.MatchString(found) || onAir && bare && n > 1 && n <= 6 {
+			return blank
+		}
+		return found
+	})
+}
 
 // carriers has the line rates that are no multiple of their level, in kbit/s.
 var carriers = map[string]float64{
@@ -79,6 +117,10 @@ var carriers = map[string]float64{
 // speedIn finds the speed in a link's description, or returns zero. Of a range it takes
 // the lower end, which is all that can be promised; of "< 10 Gbps", the bound.
 func speedIn(text string) schema.Bandwidth {
+	if text == "" {
+		return 0
+	}
+	text = plainRates(text)
 	if group := match(statedRate, text); group != nil {
 		rate := rateOf(group("number"), group("unit"))
 		// In "OC-48 - 2.5G", 48 is no lower end.

@@ -16,6 +16,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -74,7 +75,7 @@ func ReadFile(path string, opts Options) (fabric *schema.FabricSpec, notices []s
 // Read returns the valid fabric that a file describes, and a notice for each kind of thing
 // that it assumed or left out. The content tells the format; the name is only for messages.
 func Read(filename string, data []byte, opts Options) (fabric *schema.FabricSpec, notices []string, err error) {
-	im := &importer{Options: opts, file: filename}
+	im := &importer{Options: opts, file: filename, meanings: map[string]keyMeaning{}}
 	text, err := im.decode(data)
 	if err != nil {
 		return nil, nil, err
@@ -106,6 +107,8 @@ type importer struct {
 	nodes   []node
 	edges   []edge
 	remarks []*remark
+
+	meanings map[string]keyMeaning // by a key's name
 }
 
 func (im *importer) place(line int) string {
@@ -123,30 +126,55 @@ func (im *importer) errorf(line int, format string, args ...any) error {
 type remark struct {
 	noun, text string
 	count      int
-	line       int    // of the first
-	example    string // the first
+	line       int      // of the first
+	example    string   // the first
+	cases      []string // the distinct examples, if they are listed; one past maxCases stands for the rest
 }
 
+// maxCases bounds the examples that a notice lists.
+const maxCases = 10
+
 // remark counts one more noun of which text is true. Without a noun, text stands alone.
-func (im *importer) remark(line int, noun, text, example string) {
+func (im *importer) remark(line int, noun, text, example string) *remark {
 	for _, r := range im.remarks {
 		if r.text == text {
 			r.count++
-			return
+			return r
 		}
 	}
-	im.remarks = append(im.remarks, &remark{noun, text, 1, line, example})
+	r := &remark{noun: noun, text: text, count: 1, line: line, example: example}
+	im.remarks = append(im.remarks, r)
+	return r
+}
+
+// remarkEach is for guesses, of which one may be right and the next wrong.
+func (im *importer) remarkEach(line int, noun, text, example string) {
+	if r := im.remark(line, noun, text, example); len(r.cases) <= maxCases && !slices.Contains(r.cases, example) {
+		r.cases = append(r.cases, example)
+	}
+}
+
+func (r *remark) examples() string {
+	switch {
+	case len(r.cases) > maxCases:
+		return strings.Join(r.cases[:maxCases], ", ") + ", and others"
+	case len(r.cases) > 0:
+		return strings.Join(r.cases, ", ")
+	case r.count > 1:
+		return "first: " + r.example
+	}
+	return r.example
 }
 
 func (im *importer) notices() (notices []string) {
 	for _, r := range im.remarks {
 		text := r.text
 		if r.noun != "" {
-			noun, first := r.noun, ""
+			noun := r.noun
 			if r.count > 1 {
-				noun, first = noun+"s", "first: "
+				noun += "s"
 			}
-			text = fmt.Sprintf("%d %s %s (%s%s)", r.count, noun, text, first, r.example)
+			text = fmt.Sprintf("%d %s %s (%s)", r.count, noun, text, r.examples())
 		}
 		notices = append(notices, im.place(r.line)+": "+text)
 	}

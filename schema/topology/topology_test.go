@@ -96,7 +96,7 @@ func TestNoticesSayWhatWasAssumed(t *testing.T) {
 	const want = `f:6: 3 labels respelt as a valid name (first: "São Paulo" is Sao-Paulo)
 f:9: 1 node without a usable label, named by id (n3)
 f:10: 1 repeated name numbered (London-2)
-f:13: 2 speeds read from a description (first: "OC-48" is 2.48832Gbit)
+f:13: 2 speeds read from a description ("OC-48" is 2.48832Gbit, "< 10 Gbps" is 10Gbit)
 f:15: 1 self-loop dropped (at London)
 f:17: 1 link without a speed, given the default of 1Gbit: --bandwidth changes it ([London-2, n3])
 f:17: 1 link without coordinates at both ends, given the others' median latency of 3.851ms: --latency changes it ([London-2, n3])`
@@ -133,6 +133,13 @@ func TestDialects(t *testing.T) {
 		{name: "one place", want: "n0 n1 n0=n1/1Gbit/1µs", text: `graph [ node [ id 0 lat 1 lon 1 ] node [ id 1 lat 1 lon 1 ] edge [ source 0 target 1 ] ]`},
 		{name: "pixels for degrees", want: "n0 n1 n0=n1/1Gbit/1ms", notice: `1 position not in degrees of latitude and longitude, not used ("400", "1")`,
 			text: `graph [ node [ id 0 lat 400 lon 1 ] node [ id 1 lat 1 lon 1 ] edge [ source 0 target 1 ] ]`},
+		{name: "units in keys", want: "a b a=b/2.5Gbit/250µs", text: gml + "edge [ source 0 target 1 capacityGbps 2.5 delay_us 250 ] ]"},
+		{name: "units in GraphML keys", want: "a b a=b/10Gbit/20ms a=b/100Mbit/1.5ms", text: `<graphml>
+			<key id="b" attr.name="bandwidth_mbps"/><key id="l" attr.name="Latency (ms)"><default>20</default></key><graph>` + nodes +
+			`<edge source="a" target="b"><data key="b">100</data><data key="l">1.5</data></edge>
+			<edge source="a" target="b"><data key="b">10G</data></edge></graph></graphml>`},
+		{name: "unread speed", want: plain, notice: `bandwidth_mbps ("max_bw")`, text: gml + "edge [ source 0 target 1 max_bw 40 ] ]"},
+		{name: "unread delay", want: plain, notice: `latency_ms ("rtt_ms")`, text: gml + "edge [ source 0 target 1 rtt_ms 40 ] ]"},
 		{name: "bare speed", want: plain, notice: "give it with --bandwidth-unit", text: gml + "edge [ source 0 target 1 capacity 40 ] ]"},
 		{name: "bare delay", want: plain, notice: "give it with --latency-unit", text: gml + "edge [ source 0 target 1 delay 7 ] ]"},
 		{name: "bad delay", want: plain, notice: "not a time", text: gml + `edge [ source 0 target 1 delay "-7ms" ] ]`},
@@ -214,6 +221,9 @@ func TestSpeedsInDescriptions(t *testing.T) {
 		"10Gbit":      "<10 Gbps|< 10Gbps|>= 10 Gb/s|10GE|10GbE|10 GigE|10-Gigabit Ethernet|N*10Gbit/s|Nx10G|10 GB/s|Peering, 10 Gbps|10-40G|10GBit",
 		"1Gbit":       "GE|GigE|Gigabit Ethernet|1,000 Mbps|1-2.5 Gb/s|0-1 Gbps|SMfiber/1Gbps|1G Ethernet",
 		"20Gbit":      "2x10G|2 X 10 Gbps|10Gbps x 2|2×10GE",
+		"100Gbit":     "100GBASE-LR4|100G-LR4|Te1/1 - 100G|Et1/1 to Et2/1, 100GBase-SR4|10x10GBASE-SR|10GBASE-SR x 10",
+		"50Mbit":      "4G backup, 50 Mbps|5G (50M)|5x10BASE-T|Eth10/50 Mbps",
+		"4Gbit":       "4 Gbps|4GE|4x1G|1G x 4|2 x 2G|4-10G|4x1000BaseT|4 x 1000 Base-LX",
 		"8Gbit":       "8*GbE",
 		"2.5Gbit":     "2,5 Gbit/s|2,500 Gbps|OC-48 - 2.5G|STM-16 (2.5 Gbps)",
 		"155Mbit":     "OC-3 - 155 Mbps",
@@ -224,14 +234,26 @@ func TestSpeedsInDescriptions(t *testing.T) {
 		"64Kbit":      "64 Kbit/s|64k|DS0|64000 bps",
 		"2.48832Gbit": "OC-48|POS OC48c|oc 48|STM-16|STM-4 x 4|4xOC-12",
 		"44.736Mbit":  "DS-3|T3|internet T-3",
-		"4.096Mbit":   "2xE1",
-		"0bit":        "|Dark fibre|KreoNet2|e1|100m|12 km|Completion 2007-2008|GE0/1|ge-0/0/1|E9|T12|5 Tunnels|10 May|9999999 Gbps",
+		"4.096Mbit":   "2xE1|Se0/0 2xE1",
+		"0bit": "Te1/1 to E1/1|E1/1|T1 0/0/0|E1-0/1|E1 to E2|GigabitEthernet 0/1|FE 0/1|10GE1/0/1|" +
+			"4G backup|5G|3G/4G|2G/3G|2.4G WiFi|4G base station||Dark fibre|KreoNet2|e1|100m|12 km|Completion 2007-2008|GE0/1|ge-0/0/1|E9|T12|5 Tunnels|10 May|9999999 Gbps",
 	} {
 		for text := range strings.SplitSeq(texts, "|") {
 			if got := speedIn(text).String(); got != want {
 				t.Errorf("%q: got %s, want %s", text, got, want)
 			}
 		}
+	}
+}
+
+func TestDistinctGuessesAreListed(t *testing.T) {
+	text := "graph [ node [ id 0 ] node [ id 1 ] "
+	for i := range 40 {
+		text += fmt.Sprintf(`edge [ source 0 target 1 label "%dM" ] `, 1+i/2)
+	}
+	_, got := summary(t, text+"]", Options{})
+	if !strings.Contains(got, `40 speeds read from a description ("1M" is 1Mbit, "2M" is 2Mbit, `) || !strings.Contains(got, `"10M" is 10Mbit, and others)`) {
+		t.Errorf("got %s", got)
 	}
 }
 
