@@ -10,6 +10,7 @@ package spec
 
 import (
 	"fmt"
+	"slices"
 
 	"go.yaml.in/yaml/v4"
 
@@ -28,6 +29,22 @@ const (
 // Parse returns the valid documents in a file, or [schema.Problems] with all
 // that is wrong in it. The file's name is used only in messages.
 func Parse(filename string, data []byte) ([]schema.Document, error) {
+	return parseFile(filename, data, documentShape.example)
+}
+
+// ParseFabric is [Parse] for a file that must have a fabric among its documents.
+func ParseFabric(filename string, data []byte) ([]schema.Document, error) {
+	docs, err := parseFile(filename, data, `a document with "fabric"`)
+	if err == nil && !slices.ContainsFunc(docs, func(d schema.Document) bool { return d.Fabric != nil }) {
+		return nil, fmt.Errorf(`%s has no document with "fabric": write one, or make one with "weft import"`, filename)
+	}
+	return docs, err
+}
+
+func parseFile(filename string, data []byte, needed string) ([]schema.Document, error) {
+	if format := topologyFormat(data); format != "" {
+		return nil, schema.Problems{{File: filename, Message: fmt.Sprintf(`the file is %s, and not a spec: make a fabric of it with "weft import"`, format)}}
+	}
 	r := &reader{file: filename}
 	if text, bad := cleanText(data); bad != nil {
 		r.report(bad.line, "%s", bad.message)
@@ -35,7 +52,7 @@ func Parse(filename string, data []byte) ([]schema.Document, error) {
 		r.text(text)
 	}
 	if len(r.docs) == 0 && len(r.problems) == 0 {
-		r.report(1, `the file is empty: it needs a document with "tenant" and "network"`)
+		r.report(1, "the file is empty: it needs %s", needed)
 	}
 	if !r.stopped {
 		r.problems = append(r.problems, schema.Validate(r.docs)...)

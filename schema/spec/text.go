@@ -3,6 +3,7 @@ package spec
 import (
 	"bytes"
 	"encoding/binary"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf16"
@@ -80,6 +81,24 @@ func decode(data []byte) (string, *fault) {
 		return "", faultf(1+strings.Count(text.String(), "\n"), "the file starts as UTF-16 but is not valid UTF-16 here: save it as UTF-8")
 	}
 	return text.String(), nil
+}
+
+var (
+	// Comments and pairs such as Creator "yEd" may come before the graph.
+	gmlStart     = regexp.MustCompile(`(?i)^(?:\s|#[^\r\n]*[\r\n]|\w+[ \t]+(?:"[^"]*"|[\d.]+\s))*graph\s*\[`)
+	graphMLStart = regexp.MustCompile(`(?s)^\s*(?:<[?!].*)?<(?:\w+:)?graphml\b`)
+)
+
+// topologyFormat names the format of a file that is one for "weft import". No spec starts as those do.
+func topologyFormat(data []byte) string {
+	text, _ := decode(data[:min(len(data), 4096)])
+	switch text = strings.TrimPrefix(text, "\ufeff"); {
+	case gmlStart.MatchString(text):
+		return "GML"
+	case graphMLStart.MatchString(text):
+		return "GraphML"
+	}
+	return ""
 }
 
 func checkLine(number int, line string) *fault {
