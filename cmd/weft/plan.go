@@ -23,7 +23,7 @@ func newPlan() *cobra.Command {
 			case fabric == "-" && requests == "-":
 				return misuse(cmd, "only one of --fabric and --requests can be standard input")
 			}
-			return cli.Plan(cmd.Context(), fabric, requests, cmd.InOrStdin(), cmd.OutOrStdout())
+			return cli.Plan(cmd.Context(), fabric, requests, cmd.InOrStdin(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
 	cmd.Flags().StringVar(&fabric, "fabric", "", "a spec `FILE` with the fabric, or - for standard input")

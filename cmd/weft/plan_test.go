@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -49,23 +50,39 @@ func TestPlan(t *testing.T) {
 	s.expect("plan --fabric f.yaml --requests r.jsonl", "", 0, answers, "")
 	s.expect("plan --fabric - --requests r.jsonl", planFabric, 0, answers, "")
 
+	s.expect("plan --fabric f.yaml --requests -", strings.ReplaceAll(requests, "\n", "\r"), 0, answers, "")
+
 	// A network in the fabric's file is there from the start.
 	s.write("used.yaml", planFabric+"---\n"+planPair("v0", "75Mbit"))
 	s.expect("plan --fabric used.yaml --requests -", planPair("v1", "40Mbit"), 0, `.*15Mbit short.*`, "")
+}
+
+func TestPlanWarnsOnceOfAnUnknownHost(t *testing.T) {
+	s := shell{t, t.TempDir()}
+	s.write("f.yaml", planFabric)
+	const request = `{"tenant": "t", "network": "n", "switches": [{"name": "s"}], ` +
+		`"endpoints": [{"name": "a", "switch": "s", "host": "h1"}, {"name": "b", "switch": "s", "host": "hl"}]}` + "\n"
+	s.expect("plan --fabric f.yaml --requests -", request+request, 0, `.*"accepted":true.*`,
+		`warning: <stdin>:1: endpoint "b": the fabric has no host "hl"[^\n]*did you mean "h1"\?\n`)
 }
 
 func TestPlanStopsAtABadLine(t *testing.T) {
 	s := shell{t, t.TempDir()}
 	s.write("f.yaml", planFabric)
 	for line, want := range map[string]string{
-		`{"tenant": "t",`:      `the line is not a JSON object \(unexpected end of JSON input, at byte 15\): write a whole network document.*`,
-		`[1]`:                  `the line is not a JSON object: write.*`,
-		`{"delete": "v0"}`:     `a deletion is written \{"delete": "TENANT/NETWORK"\}, with no other key` + "\n",
-		`{"fabric": {}}`:       "a fabric is no request: give it with --fabric\n",
-		planPair("v1", "fast"): `link: .*"fast".*`,
+		`{"tenant": "t",`:           `the JSON does not end on this line: write one request a line.*`,
+		"{\n  \"tenant\": \"t\"\n}": `the JSON does not end on this line: write one request a line.*`,
+		`{"tenant" 1}`:              `the line is not a JSON object \(invalid character .*, at byte \d+\): write a whole network document.*`,
+		`[1]`:                       `the line is not a JSON object: write.*`,
+		`{"delete": "v0"}`:          `a deletion is written \{"delete": "TENANT/NETWORK"\}, with no other key` + "\n",
+		`{"fabric": {}}`:            "a fabric is no request: give it with --fabric\n",
+		planPair("v1", "fast"):      `link: .*"fast".*`,
 	} {
 		s.expect("plan --fabric f.yaml --requests -", planPair("v0", "1Mbit")+"\n"+line, 1, regexp.QuoteMeta(planAccepted("v0")), "weft: <stdin>:3: "+want)
 	}
+	s.expect("plan --fabric f.yaml --requests -", "\r\n\r\n\r[1]", 1, "", "weft: <stdin>:4: .*")
+	s.expect("plan --fabric - --requests f.yaml", "", 1, "", `weft: <stdin>:1: the file is empty: it needs a document with "fabric"\n`)
+	s.expect("plan --fabric - --requests f.yaml", "graph [ ]", 1, "", `weft: <stdin>: the file is GML.*"weft import"\n`)
 	s.expect("plan --fabric f.yaml", "", 1, "", "weft: --requests FILE is missing.*")
 	s.expect("plan --fabric f.yaml --requests gone", "", 1, "", "weft: open gone: no such file or directory\n")
 	s.expect("plan --fabric - --requests f.yaml", planPair("v0", "1Mbit"), 1, "", `weft: <stdin> has no document with "fabric".*`)
@@ -93,8 +110,9 @@ func TestPlanAnswersBeforeItReadsOn(t *testing.T) {
 		check(err)
 		check(cmd.Start())
 		answers := bufio.NewReader(out)
-		for _, network := range []string{"v0", "v1"} {
-			_, err := io.WriteString(in, planPair(network, "1Mbit"))
+		for i, end := range []string{"\n", "\r", "\r\n", "\r\n", "\n"} {
+			network := "v" + strconv.Itoa(i%2)
+			_, err := io.WriteString(in, strings.TrimSpace(planPair(network, "1Mbit"))+end)
 			check(err)
 			if got, err := answers.ReadString('\n'); got != planAccepted(network) {
 				t.Fatalf("%s: got %q, %v", source, got, err)
