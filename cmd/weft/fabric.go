@@ -1,7 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -66,7 +69,32 @@ func drainGroup(name, short string, drained bool) *cobra.Command {
 		}
 		client(cmd, func(ctx context.Context, c *cli.Client, _ []string) error { return c.Drain(ctx, request, *timeout) })
 	}
-	return group(name, short, node, link)
+	cmd := group(name, short, node, link)
+	unknown := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if meant := drainTarget(cmd, args); meant != "" {
+			return fmt.Errorf("unknown command %q: did you mean %q?", args[0], cmd.CommandPath()+" "+meant)
+		}
+		return unknown(cmd, args)
+	}
+	return cmd
+}
+
+// drainTarget guesses what was meant by arguments that start with neither "node" nor "link".
+func drainTarget(cmd *cobra.Command, args []string) string {
+	switch {
+	case len(args) == 0:
+		return ""
+	case slices.Contains([]string{"host", "hosts", "switch", "switches"}, args[0]):
+		return "node " + cmp.Or(strings.Join(args[1:], " "), "NAME")
+	case len(cmd.SuggestionsFor(args[0])) > 0 && !strings.ContainsAny(args[0], "0123456789:"):
+		return "" // a slip for one of the two
+	case len(args) == 1 && !strings.Contains(args[0], ":"):
+		return "node " + args[0]
+	case len(args) <= 2:
+		return "link " + strings.Join(args, " ")
+	}
+	return ""
 }
 
 // linkEnds reads NODE:PORT, or two ends whose ports may be left out.

@@ -129,6 +129,8 @@ func TestDrains(t *testing.T) {
 	expectWay("n1 n2 n3")
 	s.expect("get nodes", "", 0, ".*\nn2 [^\n]* unseen,drained .*", "")
 	s.expect("undrain node n2", "", 0, "node n2 undrained\n", "")
+	s.expect("drain node h2", "", 0, "node h2 drained\n  endpoint lab/line/c remains on it\n", ".*")
+	s.expect("undrain node h2", "", 0, "node h2 undrained\n", ".*")
 
 	s.expect("apply -f -", strings.Replace(line, "5ms", "50ms", 1), 0, ".*", ".*")
 	s.expect("drain link n3 n2", "", 0, "link n2:2,n3:1 drained\n  network lab/line moved\n", warnings)

@@ -136,6 +136,10 @@ func TestMisuseGetsOneClearLine(t *testing.T) {
 	const controller, agent = "controller --state state --listen 127.0.0.1:0 ", "agent --state agent --name h1 "
 	for line, want := range map[string]string{
 		"aply -f x":                                  `did you mean "weft apply"`,
+		"drain n2":                                   `did you mean "weft drain node n2"`,
+		"drain host h1":                              `did you mean "weft drain node h1"`,
+		"drain nod h1":                               `did you mean "weft drain node"`,
+		"undrain n1:3":                               `did you mean "weft undrain link n1:3"`,
 		"get routers":                                `unknown command "routers"`,
 		"get hosts h1":                               `unexpected argument "h1"`,
 		"get hosts -o yaml":                          "table or json",

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -102,6 +103,9 @@ func (c *Client) Drain(ctx context.Context, request api.DrainRequest, wait time.
 	if result := drain.Result(); len(result.Moved) > 0 {
 		err = c.await(ctx, result, wait)
 	}
+	if request.Drained && request.Node != "" {
+		err = errors.Join(err, c.printRemaining(ctx, request.Node))
+	}
 
 	var stuck []string
 	for _, n := range drain.Stuck {
@@ -113,6 +117,34 @@ func (c *Client) Drain(ctx context.Context, request api.DrainRequest, wait time.
 	}
 	return errors.Join(err, fmt.Errorf("%s takes nothing new, but these networks cannot leave it:\n  %s\n%s", drain.Subject,
 		strings.Join(stuck, "\n  "), `change them or the fabric and drain it again, or run "weft undrain"`))
+}
+
+// maxRemaining bounds the endpoints that a drain names.
+const maxRemaining = 10
+
+// printRemaining names the endpoints that are still on a drained node.
+func (c *Client) printRemaining(ctx context.Context, node string) error {
+	endpoints, err := c.api.Endpoints(ctx)
+	if err != nil {
+		c.warn(fmt.Sprintf("endpoints may remain on %s, but they cannot be listed: %v", node, err))
+		return nil
+	}
+	var names []string
+	for _, e := range endpoints {
+		if e.Host == node {
+			names = append(names, e.Tenant+"/"+e.Network+"/"+e.Name)
+		}
+	}
+	slices.Sort(names)
+	names = slices.Compact(names) // each port has an entry
+	var p page
+	for _, name := range names[:min(len(names), maxRemaining)] {
+		p.line("  endpoint %s remains on it", name)
+	}
+	if more := len(names) - maxRemaining; more > 0 {
+		p.line(`  and %d more: see "weft get endpoints"`, more)
+	}
+	return p.writeTo(c.out)
 }
 
 // share shows what is reserved of a capacity, which may not be declared.
