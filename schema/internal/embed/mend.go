@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 )
 
 // keep puts everything that still fits where it was. It returns what has no place, and
@@ -199,6 +200,14 @@ func (s *solver) trouble(l *link) string {
 	return ""
 }
 
+// withCause puts what has failed before why nothing else will do, unless that names it too.
+func withCause(cause, refusal string) string {
+	if strings.HasSuffix(refusal, ": "+cause) {
+		return refusal
+	}
+	return cause + "; " + refusal
+}
+
 // result returns the placement that the solver holds.
 func (s *solver) result() *Placement {
 	out := &Placement{make([]Placed, len(s.guests)), make([]Routed, len(s.links))}
@@ -211,7 +220,7 @@ func (s *solver) result() *Placement {
 				placed.Problem = v.problem
 			}
 			if placed.Problem != "" && v.Kind == Pinned && v.Fixed == 0 && n.ailment != 0 {
-				placed.Problem = fmt.Sprintf("%s is %s; %s", n.Name, n.ailment, v.problem)
+				placed.Problem = withCause(fmt.Sprintf("%s is %s", n.Name, n.ailment), v.problem)
 			}
 		case v.placeable():
 			*placed = Placed{v.Was, v.problem}
@@ -223,7 +232,7 @@ func (s *solver) result() *Placement {
 		case l.path != nil:
 			*routed = Routed{Path: s.exportPath(l.path), Kept: l.path.kept, Broken: s.ailment(l, l.path)&down != 0}
 			if trouble := s.trouble(l); trouble != "" && (l.excused || routed.Broken) {
-				routed.Problem = trouble + "; " + cmp.Or(l.problem, s.linkName(l)+" waits for it")
+				routed.Problem = withCause(trouble, cmp.Or(l.problem, s.linkName(l)+" waits for it"))
 			}
 		case l.needsPath:
 			*routed = Routed{Path: l.Was, Kept: len(l.Was.Nodes) > 0, Broken: true,
