@@ -63,6 +63,7 @@ func (s *Store) Apply(ctx context.Context, docs []Document, options ApplyOptions
 		if declared == nil {
 			w.carryOut(plans, result.Networks, nil)
 		} else {
+			result.Warnings = append(declared.warnings, result.Warnings...)
 			result.Fabric = declared.finish(w.carryOut(plans, result.Networks, w.concerned(declared.change)))
 		}
 		if options.DryRun {

@@ -7,7 +7,7 @@ import (
 
 // What a network's endpoints and fixed switches may name on the physical side.
 
-// isTrunk says whether a port of a node that w has read is a physical link's.
+// isTrunk says whether a port of a node that w has read is a physical link's, in any spelling.
 func (w *publication) isTrunk(at hostInterface) bool {
 	h := w.hosts[at.hostID]
 	if h == nil || !h.linked {
@@ -15,21 +15,27 @@ func (w *publication) isTrunk(at hostInterface) bool {
 	}
 	if h.trunks == nil {
 		var name string
+		var names []string
 		h.trunks = map[string]bool{}
-		w.each(into{&name}, func() { h.trunks[name] = true },
+		w.each(into{&name}, func() { names = append(names, name) },
 			`SELECT p.name FROM phys_links l JOIN phys_ports p ON p.id = l.a_port_id WHERE l.a_node_id = ?
 			UNION ALL SELECT p.name FROM phys_links l JOIN phys_ports p ON p.id = l.b_port_id WHERE l.b_node_id = ?`, h.ID, h.ID)
+		for _, name := range names {
+			h.trunks[w.numbersOf(h.ID).key(name)] = true
+		}
 	}
-	return h.trunks[at.name]
+	return h.trunks[w.portKey(at).name]
 }
 
 // endpointAt names the endpoint that has a port, if one has.
 func (w *publication) endpointAt(at hostInterface) string {
-	if user, used := w.usersOf([]hostInterface{at})[at]; used {
-		return fmt.Sprintf("endpoint %q of network %q", user.endpoint, user.network)
-	}
-	if w.anyFrozen && w.get(into{new(int64)}, `SELECT port_id FROM frozen_ports WHERE host_id = ? AND interface = ?`, at.hostID, at.name) {
-		return "an endpoint of a frozen network"
+	for _, at := range w.spellings(at) {
+		if user, used := w.usersOf([]hostInterface{at})[at]; used {
+			return fmt.Sprintf("endpoint %q of network %q", user.endpoint, user.network)
+		}
+		if w.anyFrozen && w.get(into{new(int64)}, `SELECT port_id FROM frozen_ports WHERE host_id = ? AND interface = ?`, at.hostID, at.name) {
+			return "an endpoint of a frozen network"
+		}
 	}
 	return ""
 }

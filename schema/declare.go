@@ -16,6 +16,7 @@ type declaration struct {
 	first    *Document
 	problems Problems
 	lines    []string
+	warnings []string
 	moved    []Remap
 
 	change, removed fabricChange
@@ -115,6 +116,7 @@ func (d *declaration) declareNodes(docs []Document) {
 				d.retired[old.ID], d.removed.nodes = true, append(d.removed.nodes, old.ID)
 			}
 		case spec != nil && old.DPID != 0 && old.DPID != spec.DPID:
+			d.warnOfLostDPID(old, spec)
 			d.changeFabric()
 			d.exec(`UPDATE phys_nodes SET dpid = NULL WHERE id = ?`, old.ID)
 		}
@@ -129,6 +131,23 @@ func (d *declaration) declareNodes(docs []Document) {
 			d.writeNode(old, spec, true)
 		}
 	}
+}
+
+// warnOfLostDPID warns if the switch that will no longer be admitted carries networks.
+func (d *declaration) warnOfLostDPID(old *physNodeRow, spec *PhysNodeSpec) {
+	var networks int
+	if d.get(into{&networks}, `SELECT COUNT(*) FROM holders WHERE host_id = ?`, old.ID); networks == 0 {
+		return
+	}
+	carried, until := "1 network", "its dpid is declared again"
+	if networks > 1 {
+		carried = fmt.Sprint(networks, " networks")
+	}
+	if spec.DPID != 0 {
+		until = "a switch connects with dpid " + formatDPID(spec.DPID)
+	}
+	d.warnings = append(d.warnings, fmt.Sprintf("fabric: switch %q carries %s, and loses its dpid %s: no change reaches it until %s",
+		old.Name, carried, formatDPID(old.DPID), until))
 }
 
 // writeNode writes a node, whose row is old if it has one.
@@ -147,7 +166,7 @@ func (d *declaration) writeNode(old *physNodeRow, spec *PhysNodeSpec, declared b
 	}
 	set := `kind = ?, declared = ?, dpid = ?, max_rules = ?, cores = ?, bandwidth = ?, latency_ns = ?, underlay = ?`
 	if old.Kind != spec.Kind || old.DPID != spec.DPID { // it is another machine
-		set += `, state = 'unseen', problem = NULL, plain = 0`
+		set += `, state = 'unseen', problem = NULL, plain = 0, port_numbers = NULL`
 		d.change.holders = append(d.change.holders, old.ID)
 	}
 	if old.Kind != spec.Kind { // endpoints may have been waiting for it

@@ -56,15 +56,27 @@ func (d *declaration) declareLinks(docs []Document) {
 	namedBy := map[hostInterface]*declaredLink{}
 	for _, l := range links {
 		for _, at := range l.ends {
-			if at.isSet() {
-				namedBy[at] = l
+			if !at.isSet() {
+				continue
 			}
+			key := d.portKey(at)
+			if first := namedBy[key]; first != nil {
+				l.reporter(&d.problems).add("ends", "duplicate port: %q is already used by %s, under its other spelling",
+					at.name, physLinkName(first.Ends[0], first.Ends[1]))
+			}
+			namedBy[key] = l
 		}
+	}
+	if len(d.problems) > 0 {
+		return
 	}
 	// A port is unique, so every link first gives up what it loses.
 	for _, old := range existing {
 		l := continued[old.ID]
-		loses := func(end int) bool { return namedBy[old.at(end)] != nil && namedBy[old.at(end)] != l }
+		loses := func(end int) bool {
+			taker := namedBy[d.portKey(old.at(end))]
+			return taker != nil && taker != l
+		}
 		switch {
 		case l == nil && (old.Declared || loses(0) || loses(1) || d.retired[old.Ends[0].NodeID] || d.retired[old.Ends[1].NodeID]):
 			d.remove(physLinkName(old.Ends[0].PhysEnd, old.Ends[1].PhysEnd))

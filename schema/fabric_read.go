@@ -79,7 +79,7 @@ func (t *tx) physLinks(where string, args ...any) (links []*physLinkRow) {
 	return links
 }
 
-// cabling reads all nodes and links, but not the edge ports or what is reserved.
+// cabling reads all nodes and links, but not the switches' ports or what is reserved.
 func (t *tx) cabling() (f *Fabric, nodes []*physNodeRow) {
 	nodes, links := t.physNodes(`ORDER BY name`), t.physLinks(``)
 	f = &Fabric{make([]PhysNode, len(nodes)), make([]PhysLink, len(links))}
@@ -92,7 +92,7 @@ func (t *tx) cabling() (f *Fabric, nodes []*physNodeRow) {
 	return f, nodes
 }
 
-func (t *tx) readEdgePorts(f *Fabric) {
+func (t *tx) readSwitchPorts(f *Fabric) {
 	var ids []int64
 	switches := map[int64]*PhysNode{}
 	for i := range f.Nodes {
@@ -104,6 +104,9 @@ func (t *tx) readEdgePorts(f *Fabric) {
 	var name string
 	eachOf(t, ids, into{&id, &name}, func() { switches[id].EdgePorts = append(switches[id].EdgePorts, name) },
 		`SELECT phys_node_id, name FROM phys_ports WHERE phys_node_id IN (?) AND edge = 1 ORDER BY phys_node_id, name`)
+	var column string
+	eachOf(t, ids, into{&id, &column}, func() { switches[id].PortNumbers = parsePortNumbers(column) },
+		`SELECT id, port_numbers FROM phys_nodes WHERE id IN (?) AND port_numbers IS NOT NULL`)
 }
 
 // readUsage adds up what is reserved.
@@ -130,7 +133,7 @@ func (t *tx) readUsage(f *Fabric) {
 func (s *Store) Fabric(ctx context.Context) (f *Fabric, err error) {
 	err = s.read(ctx, func(t *tx) {
 		f, _ = t.cabling()
-		t.readEdgePorts(f)
+		t.readSwitchPorts(f)
 		t.readUsage(f)
 	})
 	if err != nil {
@@ -144,7 +147,7 @@ func (s *Store) Fabric(ctx context.Context) (f *Fabric, err error) {
 func (s *Store) Cabling(ctx context.Context) (f *Fabric, err error) {
 	err = s.read(ctx, func(t *tx) {
 		f, _ = t.cabling()
-		t.readEdgePorts(f)
+		t.readSwitchPorts(f)
 	})
 	if err != nil {
 		return nil, err

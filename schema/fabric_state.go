@@ -28,8 +28,11 @@ type PhysNode struct {
 	// Plain says that the switch lacks Open vSwitch's extensions, so that no link can
 	// join two switches that are pinned on it.
 	Plain bool
-	// EdgePorts are the ports of a switch that have had an endpoint. LLDP leaves them alone.
+	// EdgePorts are the ports of a switch that have had an endpoint. LLDP leaves them alone,
+	// unless a link has them.
 	EdgePorts []string
+	// PortNumbers are as the switch last listed them.
+	PortNumbers PortNumbers
 
 	// What is placed and reserved here.
 	Switches, UsedRules, UsedCores int

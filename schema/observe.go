@@ -177,9 +177,12 @@ func (l *physLinkRow) names(end int) bool { return l.Declared && l.portIDs[end] 
 // mayBeTrunk says that a port's node exists, and that the port is not for endpoints.
 func (w *publication) mayBeTrunk(p PortSeen) bool {
 	var id int64
+	at := hostInterface{p.NodeID, p.Port}
+	isEdge := func(at hostInterface) bool {
+		return w.get(into{&id}, `SELECT id FROM phys_ports WHERE phys_node_id = ? AND name = ? AND edge = 1`, at.hostID, at.name)
+	}
 	return isPortName(p.Port) && w.get(into{&id}, `SELECT id FROM phys_nodes WHERE id = ?`, p.NodeID) &&
-		!w.get(into{&id}, `SELECT id FROM phys_ports WHERE phys_node_id = ? AND name = ? AND edge = 1`, p.NodeID, p.Port) &&
-		w.endpointAt(hostInterface{p.NodeID, p.Port}) == ""
+		!slices.ContainsFunc(w.spellings(at), isEdge) && w.endpointAt(at) == ""
 }
 
 // mayDiscover says that a link may be added that nobody has declared. A host may hear a
@@ -246,14 +249,20 @@ func (t *tx) dropPorts(ids []int64) {
 		AND NOT EXISTS (SELECT 1 FROM phys_links WHERE a_port_id = p.id) AND NOT EXISTS (SELECT 1 FROM phys_links WHERE b_port_id = p.id)`))
 }
 
-// trunkPort returns the row of a port that a link is about to have.
-func (t *tx) trunkPort(nodeID int64, name string) (id int64) {
+// trunkPort returns the row of a port that a link is about to have, and clears its edge marks.
+func (w *publication) trunkPort(nodeID int64, name string) (id int64) {
+	for _, other := range w.spellings(hostInterface{nodeID, name})[1:] {
+		if w.get(into{&id}, `SELECT id FROM phys_ports WHERE phys_node_id = ? AND name = ? AND edge = 1`, nodeID, other.name) {
+			w.exec(`UPDATE phys_ports SET edge = 0 WHERE id = ?`, id)
+			w.dropPorts([]int64{id})
+		}
+	}
 	var edge bool
-	if !t.get(into{&id, &edge}, `SELECT id, edge FROM phys_ports WHERE phys_node_id = ? AND name = ?`, nodeID, name) {
-		return t.insert(`INSERT INTO phys_ports (phys_node_id, name) VALUES (?, ?)`, nodeID, name)
+	if !w.get(into{&id, &edge}, `SELECT id, edge FROM phys_ports WHERE phys_node_id = ? AND name = ?`, nodeID, name) {
+		return w.insert(`INSERT INTO phys_ports (phys_node_id, name) VALUES (?, ?)`, nodeID, name)
 	}
 	if edge {
-		t.exec(`UPDATE phys_ports SET edge = 0 WHERE id = ?`, id)
+		w.exec(`UPDATE phys_ports SET edge = 0 WHERE id = ?`, id)
 	}
 	return id
 }

@@ -132,19 +132,32 @@ func (w *publication) checkHosts(plans []*plan, problems *Problems) {
 			}
 			e.HostID = h.ID
 			if e.Interface != "" && (e.old == nil || e.at() != e.old.at()) {
-				wanted = append(wanted, e.at())
+				wanted = append(wanted, w.spellings(e.at())...)
 			}
 		}
 	}
-	users := w.usersOf(wanted)
+	users, taken := w.usersOf(wanted), map[hostInterface]*endpointPlan{}
 	for _, p := range plans {
 		w.checkAttachments(p, problems)
 		for _, e := range p.endpoints {
-			if user, used := users[e.at()]; used && !applied[user.networkID] {
-				problems.about(p.doc, e.spec.Source, "endpoint", e.PortName()).add("interface",
-					"interface %q on host %q is already used by endpoint %q of network %q: choose another, or free it there",
-					e.Interface, e.Host, user.endpoint, user.network)
+			if !e.at().isSet() {
+				continue
 			}
+			for _, at := range w.spellings(e.at()) {
+				if user, used := users[at]; used && !applied[user.networkID] {
+					problems.about(p.doc, e.spec.Source, "endpoint", e.PortName()).add("interface",
+						"interface %q on host %q is already used by endpoint %q of network %q: choose another, or free it there",
+						e.Interface, e.Host, user.endpoint, user.network)
+				}
+			}
+			if len(w.numbersOf(e.HostID)) == 0 { // Validate has compared the spellings
+				continue
+			}
+			if first := taken[w.portKey(e.at())]; first != nil {
+				problems.about(p.doc, e.spec.Source, "endpoint", e.PortName()).add("interface",
+					"duplicate interface: %q on %q is the same port as %q, which endpoint %q has", e.Interface, e.Host, first.Interface, first.PortName())
+			}
+			taken[w.portKey(e.at())] = e
 		}
 	}
 }

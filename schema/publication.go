@@ -35,6 +35,8 @@ type publication struct {
 	changedHosts     []int64
 	fabricChanged    bool
 	queued           bool // it has left networks to the publisher
+
+	portNumbers map[int64]PortNumbers // by node, once they have been read
 }
 
 func newPublication(t *tx) *publication {

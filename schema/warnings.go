@@ -45,20 +45,20 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 	return warnings
 }
 
-// hostHint looks only at the names that sort near the unknown one, so that an
-// apply costs the same however many hosts there are.
+// hostHint suggests an enrolled host or a switch. It looks only at the names that sort near the unknown one,
+// so that an apply costs the same however many hosts there are.
 func (t *tx) hostHint(unknown string) string {
-	const near = `SELECT name, kind = 'host' AND key_fingerprint IS NOT NULL AS enrolled FROM phys_nodes WHERE name `
+	const near = `SELECT name, kind = 'switch' OR key_fingerprint IS NOT NULL AS usable FROM phys_nodes WHERE name `
 	var name string
-	var isEnrolled bool
-	var enrolled []string
-	t.each(into{&name, &isEnrolled}, func() {
-		if isEnrolled {
-			enrolled = append(enrolled, name)
+	var isUsable bool
+	var usable []string
+	t.each(into{&name, &isUsable}, func() {
+		if isUsable {
+			usable = append(usable, name)
 		}
 	}, `SELECT * FROM (`+near+`< ? ORDER BY name DESC LIMIT 50) a
 		UNION ALL SELECT * FROM (`+near+`> ? ORDER BY name LIMIT 50) b ORDER BY 1`, unknown, unknown)
-	if nearest, found := spelling.Nearest(unknown, enrolled); found {
+	if nearest, found := spelling.Nearest(unknown, usable); found {
 		return fmt.Sprintf(": did you mean %q?", nearest)
 	}
 	return ""

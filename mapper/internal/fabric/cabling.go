@@ -52,8 +52,11 @@ func (s *site) endAt(p portID) *end {
 	return nil
 }
 
-// isEdge reports whether a port has or has had an endpoint.
-func (s *site) isEdge(p portID) bool { return slices.ContainsFunc(s.EdgePorts, p.is) }
+// isEdge reports whether a port has or has had an endpoint, and is no link's. LLDP gives
+// no link such a port, so a link that has one was declared so, or had it first.
+func (s *site) isEdge(p portID) bool {
+	return slices.ContainsFunc(s.EdgePorts, p.is) && s.endAt(p) == nil
+}
 
 // A portID is a host's interface, or a switch's port, which also has a number.
 type portID struct {

@@ -98,6 +98,41 @@ func TestEdgePortsAreLeftAlone(t *testing.T) {
 	})
 }
 
+func TestAnEdgeMarkSilencesNoLink(t *testing.T) {
+	inWorld(t, "n1 n2", func(w *world) {
+		w.cable("n1:p1", "n2:p1")
+		w.addLink("n1:1", "n2:1", true)
+		w.cable("n1:p2", "n2:p2")
+		w.addLink("n1:p2", "n2:p2", false)
+		w.connect(1, "n1", "n2")
+		w.change(func() { w.fabric.Nodes[0].EdgePorts = []string{"p1", "2"}; w.publish() })
+		w.pass(10 * time.Second)
+		for _, end := range []string{"n1:1", "n2:1", "n1:p2", "n2:p2"} {
+			w.expect(end, "up")
+		}
+		if c := w.boxes["n1"].cabling; !slices.Equal(c.GetTrunks(), []string{"1", "p2"}) {
+			w.Errorf("the switch's driver has %v", c)
+		}
+		w.cable("n2:p1")
+		w.pass(10 * time.Second)
+		w.expect("n1:1", silence)
+	})
+}
+
+func TestPortNumbersReachTheStore(t *testing.T) {
+	inWorld(t, "n1", func(w *world) {
+		w.change(func() { w.outage = true })
+		w.connect(1, "n1")
+		w.change(func() { w.outage = false })
+		w.pass(2 * time.Second)
+		w.change(func() {
+			if got := w.fabric.Nodes[0].PortNumbers; len(got) != 3 || !got.Same("p2", "2") {
+				w.Errorf("the store has %v", got)
+			}
+		})
+	})
+}
+
 func TestOnlyFreshProbesOfTheClusterAreBelieved(t *testing.T) {
 	inWorld(t, "n1 n2", func(w *world) {
 		w.connect(1, "n1", "n2")

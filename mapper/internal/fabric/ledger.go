@@ -2,6 +2,7 @@ package fabric
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"strings"
@@ -37,7 +38,8 @@ type ledger struct {
 	reads uint64 // of the cabling, that have begun
 
 	entries, unsent map[subject]*entry
-	links           map[[2]subject]bool // each with whether it has been sent
+	links           map[[2]subject]bool          // each with whether it has been sent
+	numbers         map[int64]schema.PortNumbers // by switch, until they are written
 }
 
 type entry struct {
@@ -50,6 +52,7 @@ func newLedger(log *slog.Logger) ledger {
 	return ledger{
 		log: log, ready: make(chan struct{}, 1),
 		entries: map[subject]*entry{}, unsent: map[subject]*entry{}, links: map[[2]subject]bool{},
+		numbers: map[int64]schema.PortNumbers{},
 	}
 }
 
@@ -103,7 +106,33 @@ func (m *Monitor) write(ctx context.Context) error {
 		wake.Nudge(m.ledger.ready)
 		return err
 	}
-	return m.writeLinks(ctx)
+	return errors.Join(m.writeNumbers(ctx), m.writeLinks(ctx))
+}
+
+// writeNumbers writes one switch's, so that a failure need not wait for all the others'.
+// A switch lists its ports only when they change, so what fails here is kept.
+func (m *Monitor) writeNumbers(ctx context.Context) error {
+	l := &m.ledger
+	var id int64
+	var numbers schema.PortNumbers
+	m.mu.Lock()
+	for id, numbers = range l.numbers {
+		break
+	}
+	m.mu.Unlock()
+	if numbers == nil {
+		return nil
+	}
+	err := m.config.Store.SetPortNumbers(ctx, id, numbers)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err == nil && maps.Equal(l.numbers[id], numbers) {
+		delete(l.numbers, id)
+	}
+	if len(l.numbers) > 0 {
+		wake.Nudge(l.ready)
+	}
+	return err
 }
 
 func (m *Monitor) writeFindings(ctx context.Context) error {

@@ -45,6 +45,7 @@ const second = ticks(time.Second / tickInterval)
 type Store interface {
 	Cabling(context.Context) (*schema.Fabric, error)
 	Observe(context.Context, schema.Observation) error
+	SetPortNumbers(ctx context.Context, nodeID int64, numbers schema.PortNumbers) error
 }
 
 // A Hub knows of the nodes of all controllers.

@@ -3,6 +3,7 @@ package fabric
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -25,8 +26,9 @@ type Node struct {
 
 	// These are guarded by Monitor.mu.
 	site    *site              // nil until the cabling has the node
-	told    *hostproto.Cabling // what a host was last sent
+	told    *hostproto.Cabling // what it was last sent
 	ports   map[string]*port   // by name; nil until the node has listed them
+	numbers schema.PortNumbers // what the store was last told of those
 	watches []*watch
 }
 
@@ -101,9 +103,24 @@ func (n *Node) takeTrunks(trunks []*hostproto.Trunks_Trunk) {
 		p.problem, ports[id.name] = shorten(t.GetProblem()), p
 	}
 	n.ports = ports
+	n.noteNumbers()
 	n.bind()
 	for _, w := range n.watches {
 		w.judge()
+	}
+}
+
+// noteNumbers has the store told of a switch's ports, so that it knows both their spellings.
+func (n *Node) noteNumbers() {
+	numbers := schema.PortNumbers{}
+	for _, p := range n.ports {
+		if _, ambiguous := portNumber(p.name); p.number != 0 && !ambiguous {
+			numbers[p.name] = p.number
+		}
+	}
+	if !maps.Equal(numbers, n.numbers) {
+		n.numbers, n.m.ledger.numbers[n.id] = numbers, numbers
+		wake.Nudge(n.m.ledger.ready)
 	}
 }
 
@@ -115,9 +132,7 @@ func (n *Node) bind() {
 		delete(m.wired, n)
 		return
 	}
-	if n.site.Kind == schema.HostNode {
-		n.sendCabling()
-	}
+	n.sendCabling()
 	if n.ports == nil {
 		return
 	}
@@ -169,7 +184,7 @@ func (n *Node) bindEnd(e *end, p *port) {
 	case p.watch != nil:
 		w.lack = fmt.Sprintf("it is the same port as %s, which has another link", p.watch.end.PhysEnd)
 	default:
-		w.port, p.watch = p, w
+		w.port, p.watch, p.edge = p, w, false // see site.isEdge
 	}
 	n.watches = append(n.watches, w)
 	// Other differences from the store wait for a tick. So two controllers that
@@ -180,13 +195,13 @@ func (n *Node) bindEnd(e *end, p *port) {
 	}
 }
 
-// sendCabling tells a host which interfaces are trunks, if that is news to it.
+// sendCabling tells a host, or a switch's driver, which ports are trunks, if that is news to it.
 func (n *Node) sendCabling() {
 	var trunks []string
 	listen := false
 	for _, e := range n.site.ends {
 		if e.Port == "" {
-			listen = true
+			listen = n.site.Kind == schema.HostNode // a switch always does
 		} else {
 			trunks = append(trunks, e.Port)
 		}

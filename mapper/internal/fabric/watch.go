@@ -73,16 +73,9 @@ func (w *watch) adopt(n *Node) {
 
 func (w *watch) hasCarrier() bool { return w.port != nil && w.port.problem == "" }
 
-// probed reports whether probes are sent and believed at both ends, as far as can be told here.
-func (w *watch) probed() bool {
-	peer := w.node.m.cabling[w.end.peer.NodeID]
-	number, _ := portNumber(w.end.peer.Port)
-	return w.port != nil && !w.port.edge && !peer.isEdge(portID{w.end.peer.Port, number})
-}
-
 // late reports whether a probe is overdue, from a node that should have sent one.
 func (w *watch) late() bool {
-	return w.heard && !w.silent && w.quiet >= lateTime && w.probed() && w.node.m.config.Hub.Connected(w.end.peer.NodeID)
+	return w.heard && !w.silent && w.quiet >= lateTime && w.port != nil && w.node.m.config.Hub.Connected(w.end.peer.NodeID)
 }
 
 // hear takes a probe from the other end, and reports whether it is a new one. That
@@ -152,8 +145,6 @@ func (w *watch) judge() {
 	switch {
 	case w.port == nil:
 		cause = w.lack
-	case !w.probed():
-		cause, w.silent, w.stray = w.port.problem, false, ""
 	case w.silent:
 		cause = cmp.Or(w.port.problem, w.stray, silence)
 	default:

@@ -126,6 +126,16 @@ func (w *world) Observe(_ context.Context, o schema.Observation) error {
 	return nil
 }
 
+func (w *world) SetPortNumbers(_ context.Context, id int64, numbers schema.PortNumbers) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.outage {
+		return errors.New("the database is away")
+	}
+	w.fabric.Nodes[id-1].PortNumbers = numbers
+	return nil
+}
+
 func (w *world) FabricChanged() <-chan struct{} {
 	w.mu.Lock()
 	defer w.mu.Unlock()

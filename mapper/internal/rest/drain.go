@@ -55,15 +55,21 @@ func (s *Server) unsettled(ctx context.Context) (found []api.Remap, err error) {
 }
 
 // findLink returns the one physical link that has one or two ends, in either order.
-// An end without a port stands for any port of its node.
+// An end without a port stands for any port of its node. A switch's port may be spelt either way.
 func (s *Server) findLink(ctx context.Context, ends []api.End) (schema.PhysLink, error) {
 	fabric, err := s.Store.Cabling(ctx)
 	if err != nil {
 		return schema.PhysLink{}, err
 	}
+	numbers := map[string]schema.PortNumbers{}
+	for _, n := range fabric.Nodes {
+		if n.PortNumbers != nil {
+			numbers[n.Name] = n.PortNumbers
+		}
+	}
 	fits := func(have ...schema.PhysPort) bool {
 		for i, want := range ends {
-			if want.Node != have[i].Node || want.Port != "" && want.Port != have[i].Port {
+			if want.Node != have[i].Node || want.Port != "" && !numbers[want.Node].Same(want.Port, have[i].Port) {
 				return false
 			}
 		}

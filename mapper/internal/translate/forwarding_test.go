@@ -181,6 +181,20 @@ func TestTimeoutsAreLeftToTheController(t *testing.T) {
 	})
 }
 
+func TestALinkTakesItsPortFromAnEndpoint(t *testing.T) {
+	r, frame := newRig(t, false), udp(1, 2, 80)
+	r.apply(pair(1, flood))
+	r.send(r.SetTrunks([]string{"1"}))
+	r.bridge.Sync()
+	if problems, _ := r.PortProblems(); fmt.Sprint(problems) != `map[101:port "e1" leads to another node, so no endpoint can have it]` {
+		t.Errorf("the problems are %v", problems)
+	}
+	r.expect("e1", frame)
+	r.send(r.SetTrunks(nil))
+	r.bridge.Sync()
+	r.expect("e1", frame, on("t1", tagged(11, frame)))
+}
+
 func TestAPortGoesToOneEndpointAtATime(t *testing.T) {
 	r, frame := newRig(t, false), udp(1, 2, 80)
 	r.send(r.SetTrunks([]string{"t2"}))

@@ -15,7 +15,7 @@ import (
 // ports are the switch's ports, and who has them. A port has a name and a number, and
 // a spec may use either, so only here can it be seen that two are the same. Whoever
 // has an entry for a port or a label in the first table keeps it; others are blocked
-// until it is released.
+// until it is released. Only a physical link takes a port from an endpoint.
 type ports struct {
 	byNumber map[flow.Port]of.Port
 	byName   map[string]flow.Port
@@ -113,10 +113,18 @@ func (s *Switch) SetPorts(list []of.Port) []of.Message {
 	return p.messages
 }
 
-// SetTrunks names the ports that lead to other nodes (Cabling), which no endpoint can take.
+// SetTrunks names the ports that lead to other nodes (Cabling), which no endpoint can have.
+// One that has such a port loses it, or its frames would cross the cable as if labelled.
 func (s *Switch) SetTrunks(trunks []string) []of.Message {
 	s.cabled, s.released = slices.Clone(trunks), true
+	affected := map[*network]struct{}{}
+	for _, name := range trunks {
+		if n := s.edges[s.find(name)]; n != nil {
+			affected[n] = struct{}{}
+		}
+	}
 	p := plan{s: s}
+	s.replumb(affected, &p)
 	s.unblock(&p)
 	return p.messages
 }
@@ -193,7 +201,7 @@ func (b *build) edge(p *hostproto.Port) flow.Port {
 		problem = fmt.Sprintf("its switch has no port %q", name)
 	case b.edges[port] || owner != nil && owner != b.n:
 		problem, b.blocked = fmt.Sprintf("port %q belongs to another endpoint", name), true
-	case owner == nil && (b.trunks[port] || s.trunks[port] > 0 || slices.ContainsFunc(s.cabled, func(t string) bool { return s.find(t) == port })):
+	case owner == nil && (b.trunks[port] || s.trunks[port] > 0) || slices.ContainsFunc(s.cabled, func(t string) bool { return s.find(t) == port }):
 		problem, b.blocked = fmt.Sprintf("port %q leads to another node, so no endpoint can have it", name), true
 	}
 	if problem != "" {

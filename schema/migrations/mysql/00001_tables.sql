@@ -55,6 +55,7 @@ CREATE TABLE IF NOT EXISTS phys_nodes (
     state           VARCHAR(16) NOT NULL DEFAULT 'unseen' CHECK (state IN ('unseen', 'up', 'down')),
     problem         VARCHAR(255),
     plain           BOOLEAN NOT NULL DEFAULT 0 CHECK (plain IN (0, 1)),
+    port_numbers    MEDIUMTEXT,
     CONSTRAINT dpid_is_16_hex_digits_in_lower_case_1 CHECK (dpid REGEXP '^[0-9a-f]{16}$' AND dpid <> '0000000000000000'),
     CONSTRAINT only_a_switch_has_a_dpid CHECK (kind = 'switch' OR dpid IS NULL),
     CONSTRAINT only_a_host_has_cores_or_an_underlay CHECK (kind = 'host' OR COALESCE(cores, bandwidth, latency_ns) IS NULL),

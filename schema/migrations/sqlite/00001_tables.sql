@@ -47,6 +47,7 @@ CREATE TABLE phys_nodes (
     state           VARCHAR(16) NOT NULL DEFAULT 'unseen' CHECK (state IN ('unseen', 'up', 'down')),
     problem         VARCHAR(255),
     plain           BOOLEAN NOT NULL DEFAULT 0 CHECK (plain IN (0, 1)),
+    port_numbers    TEXT, -- a switch's ports as it last listed them: '1=eth1 2=eth2'
     CONSTRAINT dpid_is_16_hex_digits_in_lower_case CHECK (
         length(dpid) = 16 AND dpid NOT GLOB '*[^0-9a-f]*' AND dpid <> '0000000000000000'),
     CONSTRAINT only_a_switch_has_a_dpid CHECK (kind = 'switch' OR dpid IS NULL),
