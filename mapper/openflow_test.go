@@ -78,7 +78,7 @@ func TestASwitchRunsANetwork(t *testing.T) {
 	flows, err := r.admin.Flows(t.Context(), "t", "lab", "")
 	check(t, err)
 	if !slices.ContainsFunc(flows.Flows, func(f api.Flow) bool {
-		return f.Host == "n1" && strings.Contains(f.Match, "eth_dst=0x20000000009") && f.Packets == 1
+		return f.Host == "n1" && strings.Contains(f.Match, "eth_dst=0x20000000009") && f.Packets == 1 && f.Datapath == "switch" && !f.Offloaded
 	}) {
 		t.Errorf("the flows are %+v", flows)
 	}

@@ -61,7 +61,7 @@ type Rules struct {
 	Warnings []string `json:"warnings,omitempty"` // of hosts that did not answer
 }
 
-// A Flow is a verdict that a host has cached.
+// A Flow is a verdict that a host has cached, or an entry of an OpenFlow switch.
 type Flow struct {
 	Host      string `json:"host"`
 	From      string `json:"from"`
@@ -69,6 +69,7 @@ type Flow struct {
 	Verdict   string `json:"verdict"`
 	Packets   uint64 `json:"packets"`
 	Bytes     uint64 `json:"bytes"`
+	Datapath  string `json:"datapath"` // go, ebpf or switch
 	Offloaded bool   `json:"offloaded"`
 }
 

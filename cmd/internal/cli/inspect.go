@@ -119,11 +119,7 @@ func (c *Client) Flows(ctx context.Context, tenant, network, host string, asJSON
 	}
 	c.warn(flows.Warnings...)
 	return printList(c.out, flows.Flows, asJSON, "HOST FROM DATAPATH PACKETS BYTES FLOW", func(f api.Flow) []any {
-		datapath := "go"
-		if f.Offloaded {
-			datapath = "ebpf"
-		}
-		return []any{f.Host, f.From, datapath, f.Packets, f.Bytes, f.Match + " -> " + f.Verdict}
+		return []any{f.Host, f.From, f.Datapath, f.Packets, f.Bytes, f.Match + " -> " + f.Verdict}
 	})
 }
 

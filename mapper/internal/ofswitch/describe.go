@@ -28,7 +28,7 @@ func describeEntries(parts []*openflow.MultipartReply) (flows []*hostproto.Flow)
 			flows = append(flows, &hostproto.Flow{
 				From:  fmt.Sprintf("table %d priority %d", e.Table, e.Priority),
 				Match: join(match, "any"), Verdict: join(verdict, "drop"),
-				Packets: e.Counters.Packets, Bytes: e.Counters.Bytes, Offloaded: true,
+				Packets: e.Counters.Packets, Bytes: e.Counters.Bytes,
 			})
 		}
 	}

@@ -108,9 +108,17 @@ func (s *Server) ownFlows(ctx context.Context, id int64, host string) (all api.F
 		} else if a.Err != nil {
 			all.Warnings = append(all.Warnings, fmt.Sprintf("%v: its flows are left out", a.Err))
 		}
+		isSwitch := slices.ContainsFunc(n.Holders, func(h schema.Holder) bool { return h.ID == a.HostID && h.DPID != 0 })
 		for _, f := range a.Reply.GetFlows() {
+			datapath := "go"
+			if isSwitch {
+				datapath = "switch"
+			} else if f.Offloaded {
+				datapath = "ebpf"
+			}
 			all.Flows = append(all.Flows, api.Flow{
-				Host: a.Host, From: f.From, Match: f.Match, Verdict: f.Verdict, Packets: f.Packets, Bytes: f.Bytes, Offloaded: f.Offloaded,
+				Host: a.Host, From: f.From, Match: f.Match, Verdict: f.Verdict, Packets: f.Packets, Bytes: f.Bytes,
+				Datapath: datapath, Offloaded: f.Offloaded,
 			})
 		}
 	}
