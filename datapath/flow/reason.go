@@ -32,11 +32,14 @@ const (
 	DropMalformedOffload // a guest's checksum or segmentation request does not fit its frame
 	DropHopLimit         // the packet looped between switches, or its walk was too long
 	DropMeter
-	DropPacketInLimit  // the network sent its app more packets than it may
-	DropWalkLimit      // the network's uncached packets took more than their share of the host
-	DropMalformedLabel // an MPLS or PBB header is cut short
-	DropPathDown       // the next hop's trunk is missing or has no carrier, or its address is not known
-	DropBandwidth      // the packet exceeded the bandwidth of a link whose ends are on one node
+	DropPacketInLimit   // the network sent its app more packets than it may
+	DropWalkLimit       // the network's uncached packets took more than their share of the host
+	DropMalformedLabel  // an MPLS or PBB header is cut short
+	DropPathDown        // the next hop's trunk is missing or has no carrier, or its address is not known
+	DropBandwidth       // the packet exceeded the bandwidth of a link whose ends are on one node
+	DropFirewall        // a firewall denies or rejects the packet
+	DropNoConnection    // it fits no connection of a stateful layer, and cannot open one
+	DropConnectionLimit // it would open one, and its port has as many as it may
 	reasonCount
 )
 
@@ -69,6 +72,9 @@ var reasonNames = [reasonCount]string{
 	DropMalformedLabel:     "malformed-label",
 	DropPathDown:           "path-down",
 	DropBandwidth:          "bandwidth",
+	DropFirewall:           "firewall",
+	DropNoConnection:       "no-connection",
+	DropConnectionLimit:    "connection-limit",
 }
 
 func (r Reason) valid() bool { return r > 0 && r < reasonCount }

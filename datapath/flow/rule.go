@@ -107,16 +107,3 @@ func (r Rule) Instructions() string {
 func (r Rule) String() string {
 	return fmt.Sprintf("table %d priority %d: %v -> %s", r.Table, r.Priority, r.Match, r.Instructions())
 }
-
-// A Layer is the provider's policy on an endpoint's port, outside the reach of
-// the tenant's app. A port's layers run in order on packets from the guest,
-// and in reverse order on packets to it.
-//
-// Each direction is one table. A packet passes unless its rule drops it or no
-// rule matches, and a direction without rules passes everything. A layer's
-// rules may rewrite and drop, but not output.
-type Layer struct {
-	Name string
-	Out  []Rule // from the guest
-	In   []Rule // to the guest
-}

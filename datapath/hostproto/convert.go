@@ -37,14 +37,18 @@ func DecodeActions(msgs []*Action) (actions []flow.Action) {
 	return actions
 }
 
+func encodeMatch(m flow.Match) []byte {
+	match, err := m.MarshalBinary()
+	if err != nil {
+		return []byte{0} // no host accepts this, whereas an empty match selects everything
+	}
+	return match
+}
+
 // EncodeRule returns the message for a valid rule of the given switch.
 func EncodeRule(switchID int64, r flow.Rule) *Rule {
-	match, err := r.Match.MarshalBinary()
-	if err != nil {
-		match = []byte{0} // no host accepts this, whereas an empty match selects everything
-	}
 	return &Rule{
-		Switch: switchID, Table: uint32(r.Table), Priority: uint32(r.Priority), Match: match,
+		Switch: switchID, Table: uint32(r.Table), Priority: uint32(r.Priority), Match: encodeMatch(r.Match),
 		Meter: uint32(r.Meter), Actions: EncodeActions(r.Actions), ClearDeferred: r.ClearDeferred,
 		Deferred: EncodeActions(r.Deferred), Goto: uint32(r.Goto), Cookie: r.Cookie, Origin: r.Origin,
 		IdleTimeout: int64(r.IdleTimeout), HardTimeout: int64(r.HardTimeout), Note: []byte(r.Note),
@@ -116,32 +120,4 @@ func (x *Meter) Decode() (flow.Meter, error) {
 		return m, fmt.Errorf("meter %d: %w", m.ID, err)
 	}
 	return m, nil
-}
-
-// EncodeLayer returns the message for a layer of valid rules.
-func EncodeLayer(l flow.Layer) *Layer {
-	encode := func(rules []flow.Rule) (msgs []*Rule) {
-		for _, r := range rules {
-			msgs = append(msgs, EncodeRule(0, r))
-		}
-		return msgs
-	}
-	return &Layer{Name: l.Name, Out: encode(l.Out), In: encode(l.In)}
-}
-
-// Decode returns the layer, or the reason why one of its rules is not valid.
-func (x *Layer) Decode() (flow.Layer, error) {
-	var failed error
-	decode := func(msgs []*Rule) (rules []flow.Rule) {
-		for _, msg := range msgs {
-			r, err := msg.Decode()
-			if err != nil && failed == nil {
-				failed = fmt.Errorf("layer %q: %w", x.Name, err)
-			}
-			rules = append(rules, r)
-		}
-		return rules
-	}
-	l := flow.Layer{Name: x.Name, Out: decode(x.Out), In: decode(x.In)}
-	return l, failed
 }

@@ -197,7 +197,7 @@ func (x Counter_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Counter_Kind.Descriptor instead.
 func (Counter_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{28, 0}
+	return file_host_proto_rawDescGZIP(), []int{34, 0}
 }
 
 type EnrolRequest struct {
@@ -307,6 +307,7 @@ type HostMessage struct {
 	//	*HostMessage_Reply
 	//	*HostMessage_Trunks
 	//	*HostMessage_Probe
+	//	*HostMessage_Logged
 	Body          isHostMessage_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -412,6 +413,15 @@ func (x *HostMessage) GetProbe() *Probe {
 	return nil
 }
 
+func (x *HostMessage) GetLogged() *Logged {
+	if x != nil {
+		if x, ok := x.Body.(*HostMessage_Logged); ok {
+			return x.Logged
+		}
+	}
+	return nil
+}
+
 type isHostMessage_Body interface {
 	isHostMessage_Body()
 }
@@ -444,6 +454,10 @@ type HostMessage_Probe struct {
 	Probe *Probe `protobuf:"bytes,7,opt,name=probe,proto3,oneof"`
 }
 
+type HostMessage_Logged struct {
+	Logged *Logged `protobuf:"bytes,8,opt,name=logged,proto3,oneof"`
+}
+
 func (*HostMessage_Hello) isHostMessage_Body() {}
 
 func (*HostMessage_Ack) isHostMessage_Body() {}
@@ -457,6 +471,8 @@ func (*HostMessage_Reply) isHostMessage_Body() {}
 func (*HostMessage_Trunks) isHostMessage_Body() {}
 
 func (*HostMessage_Probe) isHostMessage_Body() {}
+
+func (*HostMessage_Logged) isHostMessage_Body() {}
 
 type ControllerMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -820,9 +836,14 @@ type Update struct {
 	// only keeps it, for Query.Program.
 	App string `protobuf:"bytes,21,opt,name=app,proto3" json:"app,omitempty"`
 	// In a snapshot: the physical node that the receiver is.
-	Node          int64 `protobuf:"varint,22,opt,name=node,proto3" json:"node,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Node int64 `protobuf:"varint,22,opt,name=node,proto3" json:"node,omitempty"`
+	// What the layers of the network's ports share. Each is added or replaced by name.
+	RuleGroups         []*RuleGroup  `protobuf:"bytes,23,rep,name=rule_groups,json=ruleGroups,proto3" json:"rule_groups,omitempty"`
+	RemovedRuleGroups  []string      `protobuf:"bytes,24,rep,name=removed_rule_groups,json=removedRuleGroups,proto3" json:"removed_rule_groups,omitempty"`
+	AddressSets        []*AddressSet `protobuf:"bytes,25,rep,name=address_sets,json=addressSets,proto3" json:"address_sets,omitempty"`
+	RemovedAddressSets []string      `protobuf:"bytes,26,rep,name=removed_address_sets,json=removedAddressSets,proto3" json:"removed_address_sets,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
@@ -1007,6 +1028,34 @@ func (x *Update) GetNode() int64 {
 		return x.Node
 	}
 	return 0
+}
+
+func (x *Update) GetRuleGroups() []*RuleGroup {
+	if x != nil {
+		return x.RuleGroups
+	}
+	return nil
+}
+
+func (x *Update) GetRemovedRuleGroups() []string {
+	if x != nil {
+		return x.RemovedRuleGroups
+	}
+	return nil
+}
+
+func (x *Update) GetAddressSets() []*AddressSet {
+	if x != nil {
+		return x.AddressSets
+	}
+	return nil
+}
+
+func (x *Update) GetRemovedAddressSets() []string {
+	if x != nil {
+		return x.RemovedAddressSets
+	}
+	return nil
 }
 
 type Switch struct {
@@ -1591,12 +1640,14 @@ func (x *Setting) GetNoCarrier() bool {
 }
 
 type Attachment struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Interface     string                 `protobuf:"bytes,1,opt,name=interface,proto3" json:"interface,omitempty"` // may be empty
-	Mac           []byte                 `protobuf:"bytes,2,opt,name=mac,proto3" json:"mac,omitempty"`
-	Layers        []*Layer               `protobuf:"bytes,3,rep,name=layers,proto3" json:"layers,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Interface string                 `protobuf:"bytes,1,opt,name=interface,proto3" json:"interface,omitempty"` // may be empty
+	Mac       []byte                 `protobuf:"bytes,2,opt,name=mac,proto3" json:"mac,omitempty"`
+	Layers    []*Layer               `protobuf:"bytes,3,rep,name=layers,proto3" json:"layers,omitempty"`
+	// The most connections that each of its stateful layers tracks; zero for the default.
+	MaxConnections uint32 `protobuf:"varint,4,opt,name=max_connections,json=maxConnections,proto3" json:"max_connections,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Attachment) Reset() {
@@ -1650,11 +1701,22 @@ func (x *Attachment) GetLayers() []*Layer {
 	return nil
 }
 
+func (x *Attachment) GetMaxConnections() uint32 {
+	if x != nil {
+		return x.MaxConnections
+	}
+	return 0
+}
+
+// Layer, RuleGroup and LayerRule carry the types of those names in package flow. A
+// layer that is replaced by one of the same name keeps its connections, and a group its counters.
 type Layer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Out           []*Rule                `protobuf:"bytes,2,rep,name=out,proto3" json:"out,omitempty"`
 	In            []*Rule                `protobuf:"bytes,3,rep,name=in,proto3" json:"in,omitempty"`
+	Groups        []*RuleGroup           `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
+	Stateful      bool                   `protobuf:"varint,5,opt,name=stateful,proto3" json:"stateful,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1710,6 +1772,342 @@ func (x *Layer) GetIn() []*Rule {
 	return nil
 }
 
+func (x *Layer) GetGroups() []*RuleGroup {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Layer) GetStateful() bool {
+	if x != nil {
+		return x.Stateful
+	}
+	return false
+}
+
+type RuleGroup struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Shared        bool                   `protobuf:"varint,2,opt,name=shared,proto3" json:"shared,omitempty"`
+	Out           []*LayerRule           `protobuf:"bytes,3,rep,name=out,proto3" json:"out,omitempty"`
+	In            []*LayerRule           `protobuf:"bytes,4,rep,name=in,proto3" json:"in,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RuleGroup) Reset() {
+	*x = RuleGroup{}
+	mi := &file_host_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RuleGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RuleGroup) ProtoMessage() {}
+
+func (x *RuleGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RuleGroup.ProtoReflect.Descriptor instead.
+func (*RuleGroup) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *RuleGroup) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *RuleGroup) GetShared() bool {
+	if x != nil {
+		return x.Shared
+	}
+	return false
+}
+
+func (x *RuleGroup) GetOut() []*LayerRule {
+	if x != nil {
+		return x.Out
+	}
+	return nil
+}
+
+func (x *RuleGroup) GetIn() []*LayerRule {
+	if x != nil {
+		return x.In
+	}
+	return nil
+}
+
+type LayerRule struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Match         []byte                 `protobuf:"bytes,1,opt,name=match,proto3" json:"match,omitempty"`
+	SrcSet        string                 `protobuf:"bytes,2,opt,name=src_set,json=srcSet,proto3" json:"src_set,omitempty"`
+	DstSet        string                 `protobuf:"bytes,3,opt,name=dst_set,json=dstSet,proto3" json:"dst_set,omitempty"`
+	Actions       []*Action              `protobuf:"bytes,4,rep,name=actions,proto3" json:"actions,omitempty"`
+	Reject        bool                   `protobuf:"varint,5,opt,name=reject,proto3" json:"reject,omitempty"`
+	Final         bool                   `protobuf:"varint,6,opt,name=final,proto3" json:"final,omitempty"`
+	Log           bool                   `protobuf:"varint,7,opt,name=log,proto3" json:"log,omitempty"`
+	Cookie        uint64                 `protobuf:"varint,8,opt,name=cookie,proto3" json:"cookie,omitempty"`
+	Origin        string                 `protobuf:"bytes,9,opt,name=origin,proto3" json:"origin,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LayerRule) Reset() {
+	*x = LayerRule{}
+	mi := &file_host_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LayerRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LayerRule) ProtoMessage() {}
+
+func (x *LayerRule) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LayerRule.ProtoReflect.Descriptor instead.
+func (*LayerRule) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *LayerRule) GetMatch() []byte {
+	if x != nil {
+		return x.Match
+	}
+	return nil
+}
+
+func (x *LayerRule) GetSrcSet() string {
+	if x != nil {
+		return x.SrcSet
+	}
+	return ""
+}
+
+func (x *LayerRule) GetDstSet() string {
+	if x != nil {
+		return x.DstSet
+	}
+	return ""
+}
+
+func (x *LayerRule) GetActions() []*Action {
+	if x != nil {
+		return x.Actions
+	}
+	return nil
+}
+
+func (x *LayerRule) GetReject() bool {
+	if x != nil {
+		return x.Reject
+	}
+	return false
+}
+
+func (x *LayerRule) GetFinal() bool {
+	if x != nil {
+		return x.Final
+	}
+	return false
+}
+
+func (x *LayerRule) GetLog() bool {
+	if x != nil {
+		return x.Log
+	}
+	return false
+}
+
+func (x *LayerRule) GetCookie() uint64 {
+	if x != nil {
+		return x.Cookie
+	}
+	return 0
+}
+
+func (x *LayerRule) GetOrigin() string {
+	if x != nil {
+		return x.Origin
+	}
+	return ""
+}
+
+type AddressSet struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Prefixes      [][]byte               `protobuf:"bytes,2,rep,name=prefixes,proto3" json:"prefixes,omitempty"` // each an address of 4 or 16 bytes, and then its length in one
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AddressSet) Reset() {
+	*x = AddressSet{}
+	mi := &file_host_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AddressSet) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AddressSet) ProtoMessage() {}
+
+func (x *AddressSet) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AddressSet.ProtoReflect.Descriptor instead.
+func (*AddressSet) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *AddressSet) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *AddressSet) GetPrefixes() [][]byte {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
+// Logged tells of a packet that a layer's rule asks to have logged. The host limits
+// their rate for each network.
+type Logged struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Network       int64                  `protobuf:"varint,1,opt,name=network,proto3" json:"network,omitempty"`
+	Port          int64                  `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	Inbound       bool                   `protobuf:"varint,3,opt,name=inbound,proto3" json:"inbound,omitempty"`
+	Origin        string                 `protobuf:"bytes,4,opt,name=origin,proto3" json:"origin,omitempty"`    // the rule's
+	Packet        string                 `protobuf:"bytes,5,opt,name=packet,proto3" json:"packet,omitempty"`    // "tcp 10.9.0.2:40000 > 10.9.0.3:22"
+	Dropped       bool                   `protobuf:"varint,6,opt,name=dropped,proto3" json:"dropped,omitempty"` // by this rule
+	Skipped       uint64                 `protobuf:"varint,7,opt,name=skipped,proto3" json:"skipped,omitempty"` // how many of the network's were left out since the last
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Logged) Reset() {
+	*x = Logged{}
+	mi := &file_host_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Logged) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Logged) ProtoMessage() {}
+
+func (x *Logged) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Logged.ProtoReflect.Descriptor instead.
+func (*Logged) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Logged) GetNetwork() int64 {
+	if x != nil {
+		return x.Network
+	}
+	return 0
+}
+
+func (x *Logged) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Logged) GetInbound() bool {
+	if x != nil {
+		return x.Inbound
+	}
+	return false
+}
+
+func (x *Logged) GetOrigin() string {
+	if x != nil {
+		return x.Origin
+	}
+	return ""
+}
+
+func (x *Logged) GetPacket() string {
+	if x != nil {
+		return x.Packet
+	}
+	return ""
+}
+
+func (x *Logged) GetDropped() bool {
+	if x != nil {
+		return x.Dropped
+	}
+	return false
+}
+
+func (x *Logged) GetSkipped() uint64 {
+	if x != nil {
+		return x.Skipped
+	}
+	return 0
+}
+
 // Rule, Action, Group and Meter carry the types of those names in package flow.
 // A host only keeps timeouts and notes, for Query.Program. A group or meter that a
 // rule names but the switch lacks drops the packet.
@@ -1735,7 +2133,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_host_proto_msgTypes[18]
+	mi := &file_host_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1747,7 +2145,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[18]
+	mi := &file_host_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1760,7 +2158,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{18}
+	return file_host_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Rule) GetSwitch() int64 {
@@ -1874,7 +2272,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_host_proto_msgTypes[19]
+	mi := &file_host_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1886,7 +2284,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[19]
+	mi := &file_host_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1899,7 +2297,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{19}
+	return file_host_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Group) GetSwitch() int64 {
@@ -1950,7 +2348,7 @@ type Meter struct {
 
 func (x *Meter) Reset() {
 	*x = Meter{}
-	mi := &file_host_proto_msgTypes[20]
+	mi := &file_host_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1962,7 +2360,7 @@ func (x *Meter) String() string {
 func (*Meter) ProtoMessage() {}
 
 func (x *Meter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[20]
+	mi := &file_host_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1975,7 +2373,7 @@ func (x *Meter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter.ProtoReflect.Descriptor instead.
 func (*Meter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{20}
+	return file_host_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Meter) GetSwitch() int64 {
@@ -2029,7 +2427,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_host_proto_msgTypes[21]
+	mi := &file_host_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2041,7 +2439,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[21]
+	mi := &file_host_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2054,7 +2452,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{21}
+	return file_host_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Action) GetKind() uint32 {
@@ -2128,7 +2526,7 @@ type Ack struct {
 
 func (x *Ack) Reset() {
 	*x = Ack{}
-	mi := &file_host_proto_msgTypes[22]
+	mi := &file_host_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2140,7 +2538,7 @@ func (x *Ack) String() string {
 func (*Ack) ProtoMessage() {}
 
 func (x *Ack) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[22]
+	mi := &file_host_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2153,7 +2551,7 @@ func (x *Ack) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ack.ProtoReflect.Descriptor instead.
 func (*Ack) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22}
+	return file_host_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Ack) GetNetwork() int64 {
@@ -2208,7 +2606,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_host_proto_msgTypes[23]
+	mi := &file_host_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2220,7 +2618,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[23]
+	mi := &file_host_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2233,7 +2631,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{23}
+	return file_host_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Status) GetDatapath() string {
@@ -2325,7 +2723,7 @@ type PacketIn struct {
 
 func (x *PacketIn) Reset() {
 	*x = PacketIn{}
-	mi := &file_host_proto_msgTypes[24]
+	mi := &file_host_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2337,7 +2735,7 @@ func (x *PacketIn) String() string {
 func (*PacketIn) ProtoMessage() {}
 
 func (x *PacketIn) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[24]
+	mi := &file_host_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2350,7 +2748,7 @@ func (x *PacketIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PacketIn.ProtoReflect.Descriptor instead.
 func (*PacketIn) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{24}
+	return file_host_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *PacketIn) GetNetwork() int64 {
@@ -2431,7 +2829,7 @@ type PacketOut struct {
 
 func (x *PacketOut) Reset() {
 	*x = PacketOut{}
-	mi := &file_host_proto_msgTypes[25]
+	mi := &file_host_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2443,7 +2841,7 @@ func (x *PacketOut) String() string {
 func (*PacketOut) ProtoMessage() {}
 
 func (x *PacketOut) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[25]
+	mi := &file_host_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2456,7 +2854,7 @@ func (x *PacketOut) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PacketOut.ProtoReflect.Descriptor instead.
 func (*PacketOut) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{25}
+	return file_host_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *PacketOut) GetNetwork() int64 {
@@ -2506,6 +2904,7 @@ type Query struct {
 	//	*Query_Flows_
 	//	*Query_Trace_
 	//	*Query_Program_
+	//	*Query_Layers_
 	Body          isQuery_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2513,7 +2912,7 @@ type Query struct {
 
 func (x *Query) Reset() {
 	*x = Query{}
-	mi := &file_host_proto_msgTypes[26]
+	mi := &file_host_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2525,7 +2924,7 @@ func (x *Query) String() string {
 func (*Query) ProtoMessage() {}
 
 func (x *Query) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[26]
+	mi := &file_host_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2538,7 +2937,7 @@ func (x *Query) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query.ProtoReflect.Descriptor instead.
 func (*Query) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26}
+	return file_host_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Query) GetId() uint64 {
@@ -2598,6 +2997,15 @@ func (x *Query) GetProgram() *Query_Program {
 	return nil
 }
 
+func (x *Query) GetLayers() *Query_Layers {
+	if x != nil {
+		if x, ok := x.Body.(*Query_Layers_); ok {
+			return x.Layers
+		}
+	}
+	return nil
+}
+
 type isQuery_Body interface {
 	isQuery_Body()
 }
@@ -2618,6 +3026,10 @@ type Query_Program_ struct {
 	Program *Query_Program `protobuf:"bytes,6,opt,name=program,proto3,oneof"`
 }
 
+type Query_Layers_ struct {
+	Layers *Query_Layers `protobuf:"bytes,7,opt,name=layers,proto3,oneof"`
+}
+
 func (*Query_Stats_) isQuery_Body() {}
 
 func (*Query_Flows_) isQuery_Body() {}
@@ -2625,6 +3037,8 @@ func (*Query_Flows_) isQuery_Body() {}
 func (*Query_Trace_) isQuery_Body() {}
 
 func (*Query_Program_) isQuery_Body() {}
+
+func (*Query_Layers_) isQuery_Body() {}
 
 type Reply struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -2637,14 +3051,16 @@ type Reply struct {
 	More bool `protobuf:"varint,6,opt,name=more,proto3" json:"more,omitempty"`
 	// The parts' bytes, end to end, are an Update with only app, rules, groups,
 	// meters and settings. One group can be larger than a message.
-	Program       []byte `protobuf:"bytes,7,opt,name=program,proto3" json:"program,omitempty"`
+	Program       []byte          `protobuf:"bytes,7,opt,name=program,proto3" json:"program,omitempty"`
+	LayerCounters []*LayerCounter `protobuf:"bytes,8,rep,name=layer_counters,json=layerCounters,proto3" json:"layer_counters,omitempty"`
+	Connections   []*Connections  `protobuf:"bytes,9,rep,name=connections,proto3" json:"connections,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_host_proto_msgTypes[27]
+	mi := &file_host_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2656,7 +3072,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[27]
+	mi := &file_host_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2669,7 +3085,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{27}
+	return file_host_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Reply) GetId() uint64 {
@@ -2721,6 +3137,240 @@ func (x *Reply) GetProgram() []byte {
 	return nil
 }
 
+func (x *Reply) GetLayerCounters() []*LayerCounter {
+	if x != nil {
+		return x.LayerCounters
+	}
+	return nil
+}
+
+func (x *Reply) GetConnections() []*Connections {
+	if x != nil {
+		return x.Connections
+	}
+	return nil
+}
+
+// A LayerCounter counts the packets, replies included, for which the rules that have one
+// cookie were their group's first match. Those that are zero are left out.
+type LayerCounter struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          int64                  `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"` // zero for a shared group, which counts for all ports of the host
+	Group         string                 `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	Inbound       bool                   `protobuf:"varint,3,opt,name=inbound,proto3" json:"inbound,omitempty"` // the rules' direction
+	Cookie        uint64                 `protobuf:"varint,4,opt,name=cookie,proto3" json:"cookie,omitempty"`
+	Packets       uint64                 `protobuf:"varint,5,opt,name=packets,proto3" json:"packets,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,6,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LayerCounter) Reset() {
+	*x = LayerCounter{}
+	mi := &file_host_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LayerCounter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LayerCounter) ProtoMessage() {}
+
+func (x *LayerCounter) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LayerCounter.ProtoReflect.Descriptor instead.
+func (*LayerCounter) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *LayerCounter) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *LayerCounter) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *LayerCounter) GetInbound() bool {
+	if x != nil {
+		return x.Inbound
+	}
+	return false
+}
+
+func (x *LayerCounter) GetCookie() uint64 {
+	if x != nil {
+		return x.Cookie
+	}
+	return 0
+}
+
+func (x *LayerCounter) GetPackets() uint64 {
+	if x != nil {
+		return x.Packets
+	}
+	return 0
+}
+
+func (x *LayerCounter) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+// Connections describes one stateful layer of a port.
+type Connections struct {
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Port         int64                  `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	Layer        string                 `protobuf:"bytes,2,opt,name=layer,proto3" json:"layer,omitempty"`
+	Limit        uint32                 `protobuf:"varint,3,opt,name=limit,proto3" json:"limit,omitempty"`
+	Open         uint64                 `protobuf:"varint,4,opt,name=open,proto3" json:"open,omitempty"`
+	HalfOpen     uint64                 `protobuf:"varint,5,opt,name=half_open,json=halfOpen,proto3" json:"half_open,omitempty"`             // that have had no answer, or are in their handshake
+	OpenedLately uint64                 `protobuf:"varint,6,opt,name=opened_lately,json=openedLately,proto3" json:"opened_lately,omitempty"` // in about the last second
+	// Since the layer came to this host:
+	Opened               uint64 `protobuf:"varint,7,opt,name=opened,proto3" json:"opened,omitempty"`
+	Refused              uint64 `protobuf:"varint,8,opt,name=refused,proto3" json:"refused,omitempty"` // packets, for the limit
+	Handshakes           uint64 `protobuf:"varint,9,opt,name=handshakes,proto3" json:"handshakes,omitempty"`
+	HandshakeNanoseconds uint64 `protobuf:"varint,10,opt,name=handshake_nanoseconds,json=handshakeNanoseconds,proto3" json:"handshake_nanoseconds,omitempty"` // their sum, each from the SYN to the last ACK
+	Resets               uint64 `protobuf:"varint,11,opt,name=resets,proto3" json:"resets,omitempty"`
+	Congested            uint64 `protobuf:"varint,12,opt,name=congested,proto3" json:"congested,omitempty"` // packets that had ECN's mark
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
+}
+
+func (x *Connections) Reset() {
+	*x = Connections{}
+	mi := &file_host_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Connections) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Connections) ProtoMessage() {}
+
+func (x *Connections) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Connections.ProtoReflect.Descriptor instead.
+func (*Connections) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *Connections) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Connections) GetLayer() string {
+	if x != nil {
+		return x.Layer
+	}
+	return ""
+}
+
+func (x *Connections) GetLimit() uint32 {
+	if x != nil {
+		return x.Limit
+	}
+	return 0
+}
+
+func (x *Connections) GetOpen() uint64 {
+	if x != nil {
+		return x.Open
+	}
+	return 0
+}
+
+func (x *Connections) GetHalfOpen() uint64 {
+	if x != nil {
+		return x.HalfOpen
+	}
+	return 0
+}
+
+func (x *Connections) GetOpenedLately() uint64 {
+	if x != nil {
+		return x.OpenedLately
+	}
+	return 0
+}
+
+func (x *Connections) GetOpened() uint64 {
+	if x != nil {
+		return x.Opened
+	}
+	return 0
+}
+
+func (x *Connections) GetRefused() uint64 {
+	if x != nil {
+		return x.Refused
+	}
+	return 0
+}
+
+func (x *Connections) GetHandshakes() uint64 {
+	if x != nil {
+		return x.Handshakes
+	}
+	return 0
+}
+
+func (x *Connections) GetHandshakeNanoseconds() uint64 {
+	if x != nil {
+		return x.HandshakeNanoseconds
+	}
+	return 0
+}
+
+func (x *Connections) GetResets() uint64 {
+	if x != nil {
+		return x.Resets
+	}
+	return 0
+}
+
+func (x *Connections) GetCongested() uint64 {
+	if x != nil {
+		return x.Congested
+	}
+	return 0
+}
+
 type Counter struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Kind          Counter_Kind           `protobuf:"varint,1,opt,name=kind,proto3,enum=weft.host.v1.Counter_Kind" json:"kind,omitempty"`
@@ -2736,7 +3386,7 @@ type Counter struct {
 
 func (x *Counter) Reset() {
 	*x = Counter{}
-	mi := &file_host_proto_msgTypes[28]
+	mi := &file_host_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2748,7 +3398,7 @@ func (x *Counter) String() string {
 func (*Counter) ProtoMessage() {}
 
 func (x *Counter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[28]
+	mi := &file_host_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2761,7 +3411,7 @@ func (x *Counter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counter.ProtoReflect.Descriptor instead.
 func (*Counter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{28}
+	return file_host_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Counter) GetKind() Counter_Kind {
@@ -2828,7 +3478,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_host_proto_msgTypes[29]
+	mi := &file_host_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2840,7 +3490,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[29]
+	mi := &file_host_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2853,7 +3503,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{29}
+	return file_host_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *Flow) GetFrom() string {
@@ -2910,7 +3560,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_host_proto_msgTypes[30]
+	mi := &file_host_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2922,7 +3572,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[30]
+	mi := &file_host_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2935,7 +3585,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30}
+	return file_host_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Trace) GetSteps() []*Trace_Step {
@@ -2969,7 +3619,7 @@ type Path_Stop struct {
 
 func (x *Path_Stop) Reset() {
 	*x = Path_Stop{}
-	mi := &file_host_proto_msgTypes[31]
+	mi := &file_host_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2981,7 +3631,7 @@ func (x *Path_Stop) String() string {
 func (*Path_Stop) ProtoMessage() {}
 
 func (x *Path_Stop) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[31]
+	mi := &file_host_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3032,7 +3682,7 @@ type Path_Hop struct {
 
 func (x *Path_Hop) Reset() {
 	*x = Path_Hop{}
-	mi := &file_host_proto_msgTypes[32]
+	mi := &file_host_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3044,7 +3694,7 @@ func (x *Path_Hop) String() string {
 func (*Path_Hop) ProtoMessage() {}
 
 func (x *Path_Hop) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[32]
+	mi := &file_host_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3120,7 +3770,7 @@ type Trunks_Trunk struct {
 
 func (x *Trunks_Trunk) Reset() {
 	*x = Trunks_Trunk{}
-	mi := &file_host_proto_msgTypes[33]
+	mi := &file_host_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3132,7 +3782,7 @@ func (x *Trunks_Trunk) String() string {
 func (*Trunks_Trunk) ProtoMessage() {}
 
 func (x *Trunks_Trunk) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[33]
+	mi := &file_host_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3181,7 +3831,7 @@ type Group_Bucket struct {
 
 func (x *Group_Bucket) Reset() {
 	*x = Group_Bucket{}
-	mi := &file_host_proto_msgTypes[34]
+	mi := &file_host_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3193,7 +3843,7 @@ func (x *Group_Bucket) String() string {
 func (*Group_Bucket) ProtoMessage() {}
 
 func (x *Group_Bucket) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[34]
+	mi := &file_host_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3206,7 +3856,7 @@ func (x *Group_Bucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group_Bucket.ProtoReflect.Descriptor instead.
 func (*Group_Bucket) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{19, 0}
+	return file_host_proto_rawDescGZIP(), []int{23, 0}
 }
 
 func (x *Group_Bucket) GetActions() []*Action {
@@ -3248,7 +3898,7 @@ type Meter_Band struct {
 
 func (x *Meter_Band) Reset() {
 	*x = Meter_Band{}
-	mi := &file_host_proto_msgTypes[35]
+	mi := &file_host_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3260,7 +3910,7 @@ func (x *Meter_Band) String() string {
 func (*Meter_Band) ProtoMessage() {}
 
 func (x *Meter_Band) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[35]
+	mi := &file_host_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3273,7 +3923,7 @@ func (x *Meter_Band) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter_Band.ProtoReflect.Descriptor instead.
 func (*Meter_Band) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{20, 0}
+	return file_host_proto_rawDescGZIP(), []int{24, 0}
 }
 
 func (x *Meter_Band) GetRate() uint32 {
@@ -3307,7 +3957,7 @@ type Query_Stats struct {
 
 func (x *Query_Stats) Reset() {
 	*x = Query_Stats{}
-	mi := &file_host_proto_msgTypes[39]
+	mi := &file_host_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3319,7 +3969,7 @@ func (x *Query_Stats) String() string {
 func (*Query_Stats) ProtoMessage() {}
 
 func (x *Query_Stats) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[39]
+	mi := &file_host_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3332,7 +3982,7 @@ func (x *Query_Stats) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Stats.ProtoReflect.Descriptor instead.
 func (*Query_Stats) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26, 0}
+	return file_host_proto_rawDescGZIP(), []int{30, 0}
 }
 
 func (x *Query_Stats) GetSwitch() int64 {
@@ -3350,7 +4000,7 @@ type Query_Flows struct {
 
 func (x *Query_Flows) Reset() {
 	*x = Query_Flows{}
-	mi := &file_host_proto_msgTypes[40]
+	mi := &file_host_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3362,7 +4012,7 @@ func (x *Query_Flows) String() string {
 func (*Query_Flows) ProtoMessage() {}
 
 func (x *Query_Flows) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[40]
+	mi := &file_host_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3375,7 +4025,7 @@ func (x *Query_Flows) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Flows.ProtoReflect.Descriptor instead.
 func (*Query_Flows) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26, 1}
+	return file_host_proto_rawDescGZIP(), []int{30, 1}
 }
 
 // Walks a frame that enters from a local port, or from a host under a label.
@@ -3392,7 +4042,7 @@ type Query_Trace struct {
 
 func (x *Query_Trace) Reset() {
 	*x = Query_Trace{}
-	mi := &file_host_proto_msgTypes[41]
+	mi := &file_host_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3404,7 +4054,7 @@ func (x *Query_Trace) String() string {
 func (*Query_Trace) ProtoMessage() {}
 
 func (x *Query_Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[41]
+	mi := &file_host_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3417,7 +4067,7 @@ func (x *Query_Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Trace.ProtoReflect.Descriptor instead.
 func (*Query_Trace) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26, 2}
+	return file_host_proto_rawDescGZIP(), []int{30, 2}
 }
 
 func (x *Query_Trace) GetFrame() []byte {
@@ -3465,7 +4115,7 @@ type Query_Program struct {
 
 func (x *Query_Program) Reset() {
 	*x = Query_Program{}
-	mi := &file_host_proto_msgTypes[42]
+	mi := &file_host_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3477,7 +4127,7 @@ func (x *Query_Program) String() string {
 func (*Query_Program) ProtoMessage() {}
 
 func (x *Query_Program) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[42]
+	mi := &file_host_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3490,7 +4140,44 @@ func (x *Query_Program) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Program.ProtoReflect.Descriptor instead.
 func (*Query_Program) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26, 3}
+	return file_host_proto_rawDescGZIP(), []int{30, 3}
+}
+
+// Asks for the counters of layers' rules, and for the ports' connections.
+type Query_Layers struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Query_Layers) Reset() {
+	*x = Query_Layers{}
+	mi := &file_host_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Query_Layers) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Query_Layers) ProtoMessage() {}
+
+func (x *Query_Layers) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Query_Layers.ProtoReflect.Descriptor instead.
+func (*Query_Layers) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{30, 4}
 }
 
 type Trace_Step struct {
@@ -3506,7 +4193,7 @@ type Trace_Step struct {
 
 func (x *Trace_Step) Reset() {
 	*x = Trace_Step{}
-	mi := &file_host_proto_msgTypes[43]
+	mi := &file_host_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3518,7 +4205,7 @@ func (x *Trace_Step) String() string {
 func (*Trace_Step) ProtoMessage() {}
 
 func (x *Trace_Step) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[43]
+	mi := &file_host_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3531,7 +4218,7 @@ func (x *Trace_Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Step.ProtoReflect.Descriptor instead.
 func (*Trace_Step) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 0}
+	return file_host_proto_rawDescGZIP(), []int{36, 0}
 }
 
 func (x *Trace_Step) GetDepth() uint32 {
@@ -3586,7 +4273,7 @@ type Trace_Exit struct {
 
 func (x *Trace_Exit) Reset() {
 	*x = Trace_Exit{}
-	mi := &file_host_proto_msgTypes[44]
+	mi := &file_host_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3598,7 +4285,7 @@ func (x *Trace_Exit) String() string {
 func (*Trace_Exit) ProtoMessage() {}
 
 func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[44]
+	mi := &file_host_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3611,7 +4298,7 @@ func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Exit.ProtoReflect.Descriptor instead.
 func (*Trace_Exit) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 1}
+	return file_host_proto_rawDescGZIP(), []int{36, 1}
 }
 
 func (x *Trace_Exit) GetPort() int64 {
@@ -3680,7 +4367,7 @@ const file_host_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
 	"\x13certificate_request\x18\x02 \x01(\fR\x12certificateRequest\"1\n" +
 	"\rEnrolResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\xda\x02\n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\x8a\x03\n" +
 	"\vHostMessage\x12+\n" +
 	"\x05hello\x18\x01 \x01(\v2\x13.weft.host.v1.HelloH\x00R\x05hello\x12%\n" +
 	"\x03ack\x18\x02 \x01(\v2\x11.weft.host.v1.AckH\x00R\x03ack\x12.\n" +
@@ -3688,7 +4375,8 @@ const file_host_proto_rawDesc = "" +
 	"\tpacket_in\x18\x04 \x01(\v2\x16.weft.host.v1.PacketInH\x00R\bpacketIn\x12+\n" +
 	"\x05reply\x18\x05 \x01(\v2\x13.weft.host.v1.ReplyH\x00R\x05reply\x12.\n" +
 	"\x06trunks\x18\x06 \x01(\v2\x14.weft.host.v1.TrunksH\x00R\x06trunks\x12+\n" +
-	"\x05probe\x18\a \x01(\v2\x13.weft.host.v1.ProbeH\x00R\x05probeB\x06\n" +
+	"\x05probe\x18\a \x01(\v2\x13.weft.host.v1.ProbeH\x00R\x05probe\x12.\n" +
+	"\x06logged\x18\b \x01(\v2\x14.weft.host.v1.LoggedH\x00R\x06loggedB\x06\n" +
 	"\x04body\"\xf8\x02\n" +
 	"\x11ControllerMessage\x121\n" +
 	"\awelcome\x18\x01 \x01(\v2\x15.weft.host.v1.WelcomeH\x00R\awelcome\x12.\n" +
@@ -3713,7 +4401,7 @@ const file_host_proto_rawDesc = "" +
 	"\x06Advice\x12\x10\n" +
 	"\fADVICE_RETRY\x10\x00\x12\x10\n" +
 	"\fADVICE_ENROL\x10\x01\x12\x12\n" +
-	"\x0eADVICE_GIVE_UP\x10\x02\"\xa3\a\n" +
+	"\x0eADVICE_GIVE_UP\x10\x02\"\xfc\b\n" +
 	"\x06Update\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12-\n" +
 	"\x04kind\x18\x02 \x01(\x0e2\x19.weft.host.v1.Update.KindR\x04kind\x12\x18\n" +
@@ -3738,7 +4426,12 @@ const file_host_proto_rawDesc = "" +
 	"\n" +
 	"keep_rules\x18\x14 \x01(\bR\tkeepRules\x12\x10\n" +
 	"\x03app\x18\x15 \x01(\tR\x03app\x12\x12\n" +
-	"\x04node\x18\x16 \x01(\x03R\x04node\"P\n" +
+	"\x04node\x18\x16 \x01(\x03R\x04node\x128\n" +
+	"\vrule_groups\x18\x17 \x03(\v2\x17.weft.host.v1.RuleGroupR\n" +
+	"ruleGroups\x12.\n" +
+	"\x13removed_rule_groups\x18\x18 \x03(\tR\x11removedRuleGroups\x12;\n" +
+	"\faddress_sets\x18\x19 \x03(\v2\x18.weft.host.v1.AddressSetR\vaddressSets\x120\n" +
+	"\x14removed_address_sets\x18\x1a \x03(\tR\x12removedAddressSets\"P\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rKIND_SNAPSHOT\x10\x01\x12\x0e\n" +
@@ -3805,16 +4498,46 @@ const file_host_proto_rawDesc = "" +
 	"\x06number\x18\x02 \x01(\rR\x06number\x12\x16\n" +
 	"\x06config\x18\x03 \x01(\rR\x06config\x12\x1d\n" +
 	"\n" +
-	"no_carrier\x18\x04 \x01(\bR\tnoCarrier\"i\n" +
+	"no_carrier\x18\x04 \x01(\bR\tnoCarrier\"\x92\x01\n" +
 	"\n" +
 	"Attachment\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\fR\x03mac\x12+\n" +
-	"\x06layers\x18\x03 \x03(\v2\x13.weft.host.v1.LayerR\x06layers\"e\n" +
+	"\x06layers\x18\x03 \x03(\v2\x13.weft.host.v1.LayerR\x06layers\x12'\n" +
+	"\x0fmax_connections\x18\x04 \x01(\rR\x0emaxConnections\"\xb2\x01\n" +
 	"\x05Layer\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12$\n" +
 	"\x03out\x18\x02 \x03(\v2\x12.weft.host.v1.RuleR\x03out\x12\"\n" +
-	"\x02in\x18\x03 \x03(\v2\x12.weft.host.v1.RuleR\x02in\"\xa3\x03\n" +
+	"\x02in\x18\x03 \x03(\v2\x12.weft.host.v1.RuleR\x02in\x12/\n" +
+	"\x06groups\x18\x04 \x03(\v2\x17.weft.host.v1.RuleGroupR\x06groups\x12\x1a\n" +
+	"\bstateful\x18\x05 \x01(\bR\bstateful\"\x8b\x01\n" +
+	"\tRuleGroup\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06shared\x18\x02 \x01(\bR\x06shared\x12)\n" +
+	"\x03out\x18\x03 \x03(\v2\x17.weft.host.v1.LayerRuleR\x03out\x12'\n" +
+	"\x02in\x18\x04 \x03(\v2\x17.weft.host.v1.LayerRuleR\x02in\"\xf3\x01\n" +
+	"\tLayerRule\x12\x14\n" +
+	"\x05match\x18\x01 \x01(\fR\x05match\x12\x17\n" +
+	"\asrc_set\x18\x02 \x01(\tR\x06srcSet\x12\x17\n" +
+	"\adst_set\x18\x03 \x01(\tR\x06dstSet\x12.\n" +
+	"\aactions\x18\x04 \x03(\v2\x14.weft.host.v1.ActionR\aactions\x12\x16\n" +
+	"\x06reject\x18\x05 \x01(\bR\x06reject\x12\x14\n" +
+	"\x05final\x18\x06 \x01(\bR\x05final\x12\x10\n" +
+	"\x03log\x18\a \x01(\bR\x03log\x12\x16\n" +
+	"\x06cookie\x18\b \x01(\x04R\x06cookie\x12\x16\n" +
+	"\x06origin\x18\t \x01(\tR\x06origin\"<\n" +
+	"\n" +
+	"AddressSet\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
+	"\bprefixes\x18\x02 \x03(\fR\bprefixes\"\xb4\x01\n" +
+	"\x06Logged\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\x03R\x04port\x12\x18\n" +
+	"\ainbound\x18\x03 \x01(\bR\ainbound\x12\x16\n" +
+	"\x06origin\x18\x04 \x01(\tR\x06origin\x12\x16\n" +
+	"\x06packet\x18\x05 \x01(\tR\x06packet\x12\x18\n" +
+	"\adropped\x18\x06 \x01(\bR\adropped\x12\x18\n" +
+	"\askipped\x18\a \x01(\x04R\askipped\"\xa3\x03\n" +
 	"\x04Rule\x12\x16\n" +
 	"\x06switch\x18\x01 \x01(\x03R\x06switch\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
@@ -3908,14 +4631,15 @@ const file_host_proto_rawDesc = "" +
 	"\x06switch\x18\x02 \x01(\x03R\x06switch\x12\x17\n" +
 	"\ain_port\x18\x03 \x01(\rR\x06inPort\x12.\n" +
 	"\aactions\x18\x04 \x03(\v2\x14.weft.host.v1.ActionR\aactions\x12\x14\n" +
-	"\x05frame\x18\x05 \x01(\fR\x05frame\"\xc6\x03\n" +
+	"\x05frame\x18\x05 \x01(\fR\x05frame\"\x86\x04\n" +
 	"\x05Query\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\anetwork\x18\x02 \x01(\x03R\anetwork\x121\n" +
 	"\x05stats\x18\x03 \x01(\v2\x19.weft.host.v1.Query.StatsH\x00R\x05stats\x121\n" +
 	"\x05flows\x18\x04 \x01(\v2\x19.weft.host.v1.Query.FlowsH\x00R\x05flows\x121\n" +
 	"\x05trace\x18\x05 \x01(\v2\x19.weft.host.v1.Query.TraceH\x00R\x05trace\x127\n" +
-	"\aprogram\x18\x06 \x01(\v2\x1b.weft.host.v1.Query.ProgramH\x00R\aprogram\x1a\x1f\n" +
+	"\aprogram\x18\x06 \x01(\v2\x1b.weft.host.v1.Query.ProgramH\x00R\aprogram\x124\n" +
+	"\x06layers\x18\a \x01(\v2\x1a.weft.host.v1.Query.LayersH\x00R\x06layers\x1a\x1f\n" +
 	"\x05Stats\x12\x16\n" +
 	"\x06switch\x18\x01 \x01(\x03R\x06switch\x1a\a\n" +
 	"\x05Flows\x1a\x83\x01\n" +
@@ -3926,8 +4650,9 @@ const file_host_proto_rawDesc = "" +
 	"\x05label\x18\x04 \x01(\rR\x05label\x12\x1d\n" +
 	"\n" +
 	"from_trunk\x18\x05 \x01(\tR\tfromTrunk\x1a\t\n" +
-	"\aProgramB\x06\n" +
-	"\x04body\"\xe3\x01\n" +
+	"\aProgram\x1a\b\n" +
+	"\x06LayersB\x06\n" +
+	"\x04body\"\xe3\x02\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x121\n" +
@@ -3935,7 +4660,32 @@ const file_host_proto_rawDesc = "" +
 	"\x05flows\x18\x04 \x03(\v2\x12.weft.host.v1.FlowR\x05flows\x12)\n" +
 	"\x05trace\x18\x05 \x01(\v2\x13.weft.host.v1.TraceR\x05trace\x12\x12\n" +
 	"\x04more\x18\x06 \x01(\bR\x04more\x12\x18\n" +
-	"\aprogram\x18\a \x01(\fR\aprogram\"\x83\x03\n" +
+	"\aprogram\x18\a \x01(\fR\aprogram\x12A\n" +
+	"\x0elayer_counters\x18\b \x03(\v2\x1a.weft.host.v1.LayerCounterR\rlayerCounters\x12;\n" +
+	"\vconnections\x18\t \x03(\v2\x19.weft.host.v1.ConnectionsR\vconnections\"\x9a\x01\n" +
+	"\fLayerCounter\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\x12\x18\n" +
+	"\ainbound\x18\x03 \x01(\bR\ainbound\x12\x16\n" +
+	"\x06cookie\x18\x04 \x01(\x04R\x06cookie\x12\x18\n" +
+	"\apackets\x18\x05 \x01(\x04R\apackets\x12\x14\n" +
+	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\"\xe0\x02\n" +
+	"\vConnections\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x14\n" +
+	"\x05layer\x18\x02 \x01(\tR\x05layer\x12\x14\n" +
+	"\x05limit\x18\x03 \x01(\rR\x05limit\x12\x12\n" +
+	"\x04open\x18\x04 \x01(\x04R\x04open\x12\x1b\n" +
+	"\thalf_open\x18\x05 \x01(\x04R\bhalfOpen\x12#\n" +
+	"\ropened_lately\x18\x06 \x01(\x04R\fopenedLately\x12\x16\n" +
+	"\x06opened\x18\a \x01(\x04R\x06opened\x12\x18\n" +
+	"\arefused\x18\b \x01(\x04R\arefused\x12\x1e\n" +
+	"\n" +
+	"handshakes\x18\t \x01(\x04R\n" +
+	"handshakes\x123\n" +
+	"\x15handshake_nanoseconds\x18\n" +
+	" \x01(\x04R\x14handshakeNanoseconds\x12\x16\n" +
+	"\x06resets\x18\v \x01(\x04R\x06resets\x12\x1c\n" +
+	"\tcongested\x18\f \x01(\x04R\tcongested\"\x83\x03\n" +
 	"\aCounter\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.weft.host.v1.Counter.KindR\x04kind\x12\x16\n" +
 	"\x06switch\x18\x02 \x01(\x03R\x06switch\x12\x0e\n" +
@@ -3999,7 +4749,7 @@ func file_host_proto_rawDescGZIP() []byte {
 }
 
 var file_host_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
+var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 52)
 var file_host_proto_goTypes = []any{
 	(Goodbye_Advice)(0),       // 0: weft.host.v1.Goodbye.Advice
 	(Update_Kind)(0),          // 1: weft.host.v1.Update.Kind
@@ -4022,98 +4772,115 @@ var file_host_proto_goTypes = []any{
 	(*Setting)(nil),           // 18: weft.host.v1.Setting
 	(*Attachment)(nil),        // 19: weft.host.v1.Attachment
 	(*Layer)(nil),             // 20: weft.host.v1.Layer
-	(*Rule)(nil),              // 21: weft.host.v1.Rule
-	(*Group)(nil),             // 22: weft.host.v1.Group
-	(*Meter)(nil),             // 23: weft.host.v1.Meter
-	(*Action)(nil),            // 24: weft.host.v1.Action
-	(*Ack)(nil),               // 25: weft.host.v1.Ack
-	(*Status)(nil),            // 26: weft.host.v1.Status
-	(*PacketIn)(nil),          // 27: weft.host.v1.PacketIn
-	(*PacketOut)(nil),         // 28: weft.host.v1.PacketOut
-	(*Query)(nil),             // 29: weft.host.v1.Query
-	(*Reply)(nil),             // 30: weft.host.v1.Reply
-	(*Counter)(nil),           // 31: weft.host.v1.Counter
-	(*Flow)(nil),              // 32: weft.host.v1.Flow
-	(*Trace)(nil),             // 33: weft.host.v1.Trace
-	(*Path_Stop)(nil),         // 34: weft.host.v1.Path.Stop
-	(*Path_Hop)(nil),          // 35: weft.host.v1.Path.Hop
-	(*Trunks_Trunk)(nil),      // 36: weft.host.v1.Trunks.Trunk
-	(*Group_Bucket)(nil),      // 37: weft.host.v1.Group.Bucket
-	(*Meter_Band)(nil),        // 38: weft.host.v1.Meter.Band
-	nil,                       // 39: weft.host.v1.Status.DropsEntry
-	nil,                       // 40: weft.host.v1.Status.PortProblemsEntry
-	nil,                       // 41: weft.host.v1.Status.NetworkProblemsEntry
-	(*Query_Stats)(nil),       // 42: weft.host.v1.Query.Stats
-	(*Query_Flows)(nil),       // 43: weft.host.v1.Query.Flows
-	(*Query_Trace)(nil),       // 44: weft.host.v1.Query.Trace
-	(*Query_Program)(nil),     // 45: weft.host.v1.Query.Program
-	(*Trace_Step)(nil),        // 46: weft.host.v1.Trace.Step
-	(*Trace_Exit)(nil),        // 47: weft.host.v1.Trace.Exit
+	(*RuleGroup)(nil),         // 21: weft.host.v1.RuleGroup
+	(*LayerRule)(nil),         // 22: weft.host.v1.LayerRule
+	(*AddressSet)(nil),        // 23: weft.host.v1.AddressSet
+	(*Logged)(nil),            // 24: weft.host.v1.Logged
+	(*Rule)(nil),              // 25: weft.host.v1.Rule
+	(*Group)(nil),             // 26: weft.host.v1.Group
+	(*Meter)(nil),             // 27: weft.host.v1.Meter
+	(*Action)(nil),            // 28: weft.host.v1.Action
+	(*Ack)(nil),               // 29: weft.host.v1.Ack
+	(*Status)(nil),            // 30: weft.host.v1.Status
+	(*PacketIn)(nil),          // 31: weft.host.v1.PacketIn
+	(*PacketOut)(nil),         // 32: weft.host.v1.PacketOut
+	(*Query)(nil),             // 33: weft.host.v1.Query
+	(*Reply)(nil),             // 34: weft.host.v1.Reply
+	(*LayerCounter)(nil),      // 35: weft.host.v1.LayerCounter
+	(*Connections)(nil),       // 36: weft.host.v1.Connections
+	(*Counter)(nil),           // 37: weft.host.v1.Counter
+	(*Flow)(nil),              // 38: weft.host.v1.Flow
+	(*Trace)(nil),             // 39: weft.host.v1.Trace
+	(*Path_Stop)(nil),         // 40: weft.host.v1.Path.Stop
+	(*Path_Hop)(nil),          // 41: weft.host.v1.Path.Hop
+	(*Trunks_Trunk)(nil),      // 42: weft.host.v1.Trunks.Trunk
+	(*Group_Bucket)(nil),      // 43: weft.host.v1.Group.Bucket
+	(*Meter_Band)(nil),        // 44: weft.host.v1.Meter.Band
+	nil,                       // 45: weft.host.v1.Status.DropsEntry
+	nil,                       // 46: weft.host.v1.Status.PortProblemsEntry
+	nil,                       // 47: weft.host.v1.Status.NetworkProblemsEntry
+	(*Query_Stats)(nil),       // 48: weft.host.v1.Query.Stats
+	(*Query_Flows)(nil),       // 49: weft.host.v1.Query.Flows
+	(*Query_Trace)(nil),       // 50: weft.host.v1.Query.Trace
+	(*Query_Program)(nil),     // 51: weft.host.v1.Query.Program
+	(*Query_Layers)(nil),      // 52: weft.host.v1.Query.Layers
+	(*Trace_Step)(nil),        // 53: weft.host.v1.Trace.Step
+	(*Trace_Exit)(nil),        // 54: weft.host.v1.Trace.Exit
 }
 var file_host_proto_depIdxs = []int32{
 	7,  // 0: weft.host.v1.HostMessage.hello:type_name -> weft.host.v1.Hello
-	25, // 1: weft.host.v1.HostMessage.ack:type_name -> weft.host.v1.Ack
-	26, // 2: weft.host.v1.HostMessage.status:type_name -> weft.host.v1.Status
-	27, // 3: weft.host.v1.HostMessage.packet_in:type_name -> weft.host.v1.PacketIn
-	30, // 4: weft.host.v1.HostMessage.reply:type_name -> weft.host.v1.Reply
+	29, // 1: weft.host.v1.HostMessage.ack:type_name -> weft.host.v1.Ack
+	30, // 2: weft.host.v1.HostMessage.status:type_name -> weft.host.v1.Status
+	31, // 3: weft.host.v1.HostMessage.packet_in:type_name -> weft.host.v1.PacketIn
+	34, // 4: weft.host.v1.HostMessage.reply:type_name -> weft.host.v1.Reply
 	16, // 5: weft.host.v1.HostMessage.trunks:type_name -> weft.host.v1.Trunks
 	17, // 6: weft.host.v1.HostMessage.probe:type_name -> weft.host.v1.Probe
-	8,  // 7: weft.host.v1.ControllerMessage.welcome:type_name -> weft.host.v1.Welcome
-	10, // 8: weft.host.v1.ControllerMessage.update:type_name -> weft.host.v1.Update
-	28, // 9: weft.host.v1.ControllerMessage.packet_out:type_name -> weft.host.v1.PacketOut
-	29, // 10: weft.host.v1.ControllerMessage.query:type_name -> weft.host.v1.Query
-	9,  // 11: weft.host.v1.ControllerMessage.goodbye:type_name -> weft.host.v1.Goodbye
-	15, // 12: weft.host.v1.ControllerMessage.cabling:type_name -> weft.host.v1.Cabling
-	17, // 13: weft.host.v1.ControllerMessage.probe:type_name -> weft.host.v1.Probe
-	26, // 14: weft.host.v1.Hello.status:type_name -> weft.host.v1.Status
-	0,  // 15: weft.host.v1.Goodbye.advice:type_name -> weft.host.v1.Goodbye.Advice
-	1,  // 16: weft.host.v1.Update.kind:type_name -> weft.host.v1.Update.Kind
-	11, // 17: weft.host.v1.Update.switches:type_name -> weft.host.v1.Switch
-	12, // 18: weft.host.v1.Update.ports:type_name -> weft.host.v1.Port
-	21, // 19: weft.host.v1.Update.rules:type_name -> weft.host.v1.Rule
-	21, // 20: weft.host.v1.Update.removed_rules:type_name -> weft.host.v1.Rule
-	13, // 21: weft.host.v1.Update.links:type_name -> weft.host.v1.Link
-	22, // 22: weft.host.v1.Update.groups:type_name -> weft.host.v1.Group
-	22, // 23: weft.host.v1.Update.removed_groups:type_name -> weft.host.v1.Group
-	23, // 24: weft.host.v1.Update.meters:type_name -> weft.host.v1.Meter
-	23, // 25: weft.host.v1.Update.removed_meters:type_name -> weft.host.v1.Meter
-	18, // 26: weft.host.v1.Update.settings:type_name -> weft.host.v1.Setting
-	19, // 27: weft.host.v1.Port.attachment:type_name -> weft.host.v1.Attachment
-	14, // 28: weft.host.v1.Port.paths:type_name -> weft.host.v1.Path
-	14, // 29: weft.host.v1.Link.paths:type_name -> weft.host.v1.Path
-	34, // 30: weft.host.v1.Path.stops:type_name -> weft.host.v1.Path.Stop
-	35, // 31: weft.host.v1.Path.hops:type_name -> weft.host.v1.Path.Hop
-	36, // 32: weft.host.v1.Trunks.trunks:type_name -> weft.host.v1.Trunks.Trunk
-	20, // 33: weft.host.v1.Attachment.layers:type_name -> weft.host.v1.Layer
-	21, // 34: weft.host.v1.Layer.out:type_name -> weft.host.v1.Rule
-	21, // 35: weft.host.v1.Layer.in:type_name -> weft.host.v1.Rule
-	24, // 36: weft.host.v1.Rule.actions:type_name -> weft.host.v1.Action
-	24, // 37: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
-	37, // 38: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
-	38, // 39: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
-	10, // 40: weft.host.v1.Ack.refused:type_name -> weft.host.v1.Update
-	39, // 41: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
-	40, // 42: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
-	41, // 43: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
-	24, // 44: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
-	42, // 45: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
-	43, // 46: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
-	44, // 47: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
-	45, // 48: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
-	31, // 49: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
-	32, // 50: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
-	33, // 51: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
-	2,  // 52: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
-	46, // 53: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
-	47, // 54: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
-	24, // 55: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
-	3,  // 56: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
-	4,  // 57: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
-	57, // [57:58] is the sub-list for method output_type
-	56, // [56:57] is the sub-list for method input_type
-	56, // [56:56] is the sub-list for extension type_name
-	56, // [56:56] is the sub-list for extension extendee
-	0,  // [0:56] is the sub-list for field type_name
+	24, // 7: weft.host.v1.HostMessage.logged:type_name -> weft.host.v1.Logged
+	8,  // 8: weft.host.v1.ControllerMessage.welcome:type_name -> weft.host.v1.Welcome
+	10, // 9: weft.host.v1.ControllerMessage.update:type_name -> weft.host.v1.Update
+	32, // 10: weft.host.v1.ControllerMessage.packet_out:type_name -> weft.host.v1.PacketOut
+	33, // 11: weft.host.v1.ControllerMessage.query:type_name -> weft.host.v1.Query
+	9,  // 12: weft.host.v1.ControllerMessage.goodbye:type_name -> weft.host.v1.Goodbye
+	15, // 13: weft.host.v1.ControllerMessage.cabling:type_name -> weft.host.v1.Cabling
+	17, // 14: weft.host.v1.ControllerMessage.probe:type_name -> weft.host.v1.Probe
+	30, // 15: weft.host.v1.Hello.status:type_name -> weft.host.v1.Status
+	0,  // 16: weft.host.v1.Goodbye.advice:type_name -> weft.host.v1.Goodbye.Advice
+	1,  // 17: weft.host.v1.Update.kind:type_name -> weft.host.v1.Update.Kind
+	11, // 18: weft.host.v1.Update.switches:type_name -> weft.host.v1.Switch
+	12, // 19: weft.host.v1.Update.ports:type_name -> weft.host.v1.Port
+	25, // 20: weft.host.v1.Update.rules:type_name -> weft.host.v1.Rule
+	25, // 21: weft.host.v1.Update.removed_rules:type_name -> weft.host.v1.Rule
+	13, // 22: weft.host.v1.Update.links:type_name -> weft.host.v1.Link
+	26, // 23: weft.host.v1.Update.groups:type_name -> weft.host.v1.Group
+	26, // 24: weft.host.v1.Update.removed_groups:type_name -> weft.host.v1.Group
+	27, // 25: weft.host.v1.Update.meters:type_name -> weft.host.v1.Meter
+	27, // 26: weft.host.v1.Update.removed_meters:type_name -> weft.host.v1.Meter
+	18, // 27: weft.host.v1.Update.settings:type_name -> weft.host.v1.Setting
+	21, // 28: weft.host.v1.Update.rule_groups:type_name -> weft.host.v1.RuleGroup
+	23, // 29: weft.host.v1.Update.address_sets:type_name -> weft.host.v1.AddressSet
+	19, // 30: weft.host.v1.Port.attachment:type_name -> weft.host.v1.Attachment
+	14, // 31: weft.host.v1.Port.paths:type_name -> weft.host.v1.Path
+	14, // 32: weft.host.v1.Link.paths:type_name -> weft.host.v1.Path
+	40, // 33: weft.host.v1.Path.stops:type_name -> weft.host.v1.Path.Stop
+	41, // 34: weft.host.v1.Path.hops:type_name -> weft.host.v1.Path.Hop
+	42, // 35: weft.host.v1.Trunks.trunks:type_name -> weft.host.v1.Trunks.Trunk
+	20, // 36: weft.host.v1.Attachment.layers:type_name -> weft.host.v1.Layer
+	25, // 37: weft.host.v1.Layer.out:type_name -> weft.host.v1.Rule
+	25, // 38: weft.host.v1.Layer.in:type_name -> weft.host.v1.Rule
+	21, // 39: weft.host.v1.Layer.groups:type_name -> weft.host.v1.RuleGroup
+	22, // 40: weft.host.v1.RuleGroup.out:type_name -> weft.host.v1.LayerRule
+	22, // 41: weft.host.v1.RuleGroup.in:type_name -> weft.host.v1.LayerRule
+	28, // 42: weft.host.v1.LayerRule.actions:type_name -> weft.host.v1.Action
+	28, // 43: weft.host.v1.Rule.actions:type_name -> weft.host.v1.Action
+	28, // 44: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
+	43, // 45: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
+	44, // 46: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
+	10, // 47: weft.host.v1.Ack.refused:type_name -> weft.host.v1.Update
+	45, // 48: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
+	46, // 49: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
+	47, // 50: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
+	28, // 51: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
+	48, // 52: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
+	49, // 53: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
+	50, // 54: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
+	51, // 55: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
+	52, // 56: weft.host.v1.Query.layers:type_name -> weft.host.v1.Query.Layers
+	37, // 57: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
+	38, // 58: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
+	39, // 59: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
+	35, // 60: weft.host.v1.Reply.layer_counters:type_name -> weft.host.v1.LayerCounter
+	36, // 61: weft.host.v1.Reply.connections:type_name -> weft.host.v1.Connections
+	2,  // 62: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
+	53, // 63: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
+	54, // 64: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
+	28, // 65: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
+	3,  // 66: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
+	4,  // 67: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
+	67, // [67:68] is the sub-list for method output_type
+	66, // [66:67] is the sub-list for method input_type
+	66, // [66:66] is the sub-list for extension type_name
+	66, // [66:66] is the sub-list for extension extendee
+	0,  // [0:66] is the sub-list for field type_name
 }
 
 func init() { file_host_proto_init() }
@@ -4129,6 +4896,7 @@ func file_host_proto_init() {
 		(*HostMessage_Reply)(nil),
 		(*HostMessage_Trunks)(nil),
 		(*HostMessage_Probe)(nil),
+		(*HostMessage_Logged)(nil),
 	}
 	file_host_proto_msgTypes[3].OneofWrappers = []any{
 		(*ControllerMessage_Welcome)(nil),
@@ -4139,20 +4907,21 @@ func file_host_proto_init() {
 		(*ControllerMessage_Cabling)(nil),
 		(*ControllerMessage_Probe)(nil),
 	}
-	file_host_proto_msgTypes[26].OneofWrappers = []any{
+	file_host_proto_msgTypes[30].OneofWrappers = []any{
 		(*Query_Stats_)(nil),
 		(*Query_Flows_)(nil),
 		(*Query_Trace_)(nil),
 		(*Query_Program_)(nil),
+		(*Query_Layers_)(nil),
 	}
-	file_host_proto_msgTypes[34].OneofWrappers = []any{}
+	file_host_proto_msgTypes[40].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_host_proto_rawDesc), len(file_host_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   45,
+			NumMessages:   52,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -21,12 +21,14 @@ const (
 func (x *Reply) Parts() iter.Seq[*Reply] {
 	return func(yield func(*Reply) bool) {
 		counters, flows, program := x.Counters, x.Flows, x.Program
+		layers, connections := x.LayerCounters, x.Connections
 		for {
 			part := &Reply{
 				Id: x.Id, Error: x.Error, Trace: x.Trace,
 				Counters: take(&counters, partItems), Flows: take(&flows, partItems), Program: take(&program, partBytes),
+				LayerCounters: take(&layers, partItems), Connections: take(&connections, partItems),
 			}
-			more := len(counters)+len(flows)+len(program) > 0
+			more := len(counters)+len(flows)+len(program)+len(layers)+len(connections) > 0
 			if part.More = more; !yield(part) || !more {
 				return
 			}

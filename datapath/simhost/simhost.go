@@ -42,7 +42,7 @@ type Delivery struct {
 func (h *Host) Apply(u *hostproto.Update) error {
 	change, err := h.network.Prepare(u)
 	if err == nil {
-		h.network.Commit(change)
+		err = h.network.Commit(change)
 	}
 	return err
 }
@@ -76,9 +76,20 @@ func (h *Host) Trace(query *hostproto.Query_Trace) *hostproto.Trace { return h.n
 func (h *Host) run(v pipeline.Verdict, p *packet.Packet) Result {
 	v.Credit(flow.Counters{Packets: 1, Bytes: uint64(len(p.Data))})
 	s := sink{Result{Looped: v.Looped}}
-	s.Drop = (&pipeline.Runner{Now: h.Now}).Run(&v, p, &s)
+	s.Drop = (&pipeline.Runner{Stages: stages{h.network}, Now: h.Now}).Run(&v, p, &s)
 	return s.Result
 }
+
+type stages struct{ network *pipeline.Network }
+
+func (s stages) Resume(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict {
+	v := s.network.Walk(in, p)
+	v.Credit(flow.Counters{Packets: 1, Bytes: uint64(len(p.Data))})
+	return &v
+}
+
+func (stages) Log(pipeline.Log, *packet.Packet) {}
+func (stages) MayReject() bool                  { return true }
 
 type sink struct{ Result }
 

@@ -38,6 +38,9 @@ const (
 	stepsPerSecond = 4_000_000
 	stepBurst      = 400_000
 	stepsPerMiss   = 40 // for all that a miss costs besides the walk
+	// Past that, each port or label still has this many between two calls of Age, so
+	// that a flood does not starve the first packets of its network's other ports.
+	spareSteps = 20_000
 )
 
 // An Offload forwards flows without the Go path.
@@ -85,6 +88,7 @@ type Cache struct {
 	offloaded  int
 	generation uint64
 	paused     bool
+	spared     map[pipeline.Ingress]int
 }
 
 // A table holds the flows of one ingress that have one mask.
@@ -97,7 +101,7 @@ type table struct {
 func New(network *pipeline.Network, offload Offload, totals *Totals) *Cache {
 	return &Cache{
 		network: network, offload: offload, totals: totals, steps: bucket.New(stepsPerSecond, stepBurst),
-		tables: map[pipeline.Ingress][]*table{}, flows: map[*Flow]*table{},
+		tables: map[pipeline.Ingress][]*table{}, flows: map[*Flow]*table{}, spared: map[pipeline.Ingress]int{},
 	}
 }
 
@@ -162,11 +166,16 @@ func (c *Cache) miss(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict {
 			return &f.Verdict
 		}
 	}
-	if !c.steps.Take(time.Now(), stepsPerMiss) {
+	spare, source := !c.steps.Take(time.Now(), stepsPerMiss), pipeline.Ingress{Port: in.Port, Label: in.Label}
+	if spare && c.spared[source] >= spareSteps {
 		return &overLimit
 	}
 	f := &Flow{In: in, Key: p.Key, Verdict: c.network.Walk(in, p), generation: c.generation}
-	c.steps.Charge(float64(f.Steps))
+	if spare {
+		c.spared[source] += stepsPerMiss + f.Steps
+	} else {
+		c.steps.Charge(float64(f.Steps))
+	}
 	if f.count(len(p.Data)); f.Uncacheable || !c.add(f) {
 		c.credit(f, flow.Counters{})
 	}
@@ -239,7 +248,7 @@ func (c *Cache) credit(f *Flow, offload flow.Counters) bool {
 		packets := offload.Packets - f.credited.Packets
 		if f.Drop != 0 {
 			c.totals.Drops[f.Drop].Add(packets)
-		} else {
+		} else if f.Outputs[0].Zone == nil { // the last stage counts the packet
 			c.totals.Offloaded.Add(packets)
 		}
 		fresh.Packets += packets
@@ -283,6 +292,9 @@ func (c *Cache) each(visit func(*Flow)) {
 // Age brings the counters up to date, drops the flows that have been idle for
 // IdleTimeout, and offers the offload again the busy flows that it refused.
 func (c *Cache) Age(now time.Time) {
+	c.mu.Lock()
+	clear(c.spared)
+	c.mu.Unlock()
 	c.each(func(f *Flow) {
 		switch c.collect(f); {
 		case f.used.IsZero():

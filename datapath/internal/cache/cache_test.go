@@ -28,7 +28,9 @@ func apply(t testing.TB, n *pipeline.Network, u *hostproto.Update) *pipeline.Net
 	if err != nil {
 		t.Fatal(err)
 	}
-	n.Commit(change)
+	if err := n.Commit(change); err != nil {
+		panic(err)
+	}
 	return n
 }
 

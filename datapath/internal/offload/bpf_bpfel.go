@@ -20,6 +20,7 @@ const (
 	bpfActionKindACTION_PORT   bpfActionKind = 1
 	bpfActionKindACTION_PEER   bpfActionKind = 2
 	bpfActionKindACTION_TUNNEL bpfActionKind = 3
+	bpfActionKindACTION_STAGE  bpfActionKind = 4
 )
 
 type bpfFlow struct {
@@ -32,7 +33,8 @@ type bpfFlow struct {
 		MaxFrame uint32
 		Host     uint32
 		Label    uint32
-		Rewrites uint32
+		Rewrites uint16
+		Passes   uint16
 		GuestMac uint64
 	}
 	SetMask  bpfKey
@@ -47,10 +49,79 @@ type bpfFlowKey struct {
 	Masked bpfKey
 }
 
+type bpfHost struct {
+	_       structs.HostLayout
+	Total   int64
+	Refused uint64
+	Ahead   int64
+}
+
+type bpfJourney struct {
+	_ structs.HostLayout
+	P struct {
+		_         structs.HostLayout
+		Key       bpfKey
+		HeaderLen uint32
+		Seq       uint32
+		Ack       uint32
+		Length    uint32
+		Ipv6      bool
+		Exact     bool
+		_         [6]byte
+	}
+	Key    bpfKey
+	Action struct {
+		_        structs.HostLayout
+		Kind     bpfActionKind
+		Ifindex  uint32
+		MaxFrame uint32
+		Host     uint32
+		Label    uint32
+		Rewrites uint16
+		Passes   uint16
+		GuestMac uint64
+	}
+	Query struct {
+		_ structs.HostLayout
+		T struct {
+			_          structs.HostLayout
+			Guest      [2]uint64
+			Remote     [2]uint64
+			Zone       uint32
+			GuestPort  uint16
+			RemotePort uint16
+			Vlan       uint16
+			Proto      uint8
+			Kind       uint8
+			Zero       uint32
+		}
+		Seq       uint32
+		Ack       uint32
+		Length    uint32
+		Flags     uint8
+		Inbound   uint8
+		Role      uint8
+		Congested uint8
+	}
+	At        uint32
+	Summed    bool
+	Rewritten bool
+	_         [2]byte
+}
+
 type bpfKey struct {
 	_ structs.HostLayout
 	W [8]uint64
 }
+
+type bpfOperation uint32
+
+const (
+	bpfOperationOPERATION_LOOK  bpfOperation = 0
+	bpfOperationOPERATION_PASS  bpfOperation = 1
+	bpfOperationOPERATION_LIMIT bpfOperation = 2
+	bpfOperationOPERATION_SWEEP bpfOperation = 3
+)
 
 type bpfSource struct {
 	_           structs.HostLayout
@@ -59,12 +130,29 @@ type bpfSource struct {
 	Masks       [16]bpfKey
 }
 
+type bpfZone struct {
+	_           structs.HostLayout
+	Limit       int64
+	Count       [4]int64
+	Opened      uint64
+	Refused     uint64
+	Resets      uint64
+	Congested   uint64
+	Handshakes  uint64
+	HandshakeNs uint64
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	bpfMapWeftFlows       = "weft_flows"
+	bpfMapWeftHost        = "weft_host"
+	bpfMapWeftJourneys    = "weft_journeys"
 	bpfMapWeftSources     = "weft_sources"
+	bpfMapWeftTables      = "weft_tables"
+	bpfMapWeftZones       = "weft_zones"
+	bpfProgWeftAsk        = "weft_ask"
 	bpfProgWeftPort       = "weft_port"
 	bpfProgWeftTunnel     = "weft_tunnel"
 	bpfVarEgressMark      = "egress_mark"
@@ -114,6 +202,7 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
+	WeftAsk    *ebpf.ProgramSpec `ebpf:"weft_ask"`
 	WeftPort   *ebpf.ProgramSpec `ebpf:"weft_port"`
 	WeftTunnel *ebpf.ProgramSpec `ebpf:"weft_tunnel"`
 }
@@ -122,8 +211,12 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	WeftFlows   *ebpf.MapSpec `ebpf:"weft_flows"`
-	WeftSources *ebpf.MapSpec `ebpf:"weft_sources"`
+	WeftFlows    *ebpf.MapSpec `ebpf:"weft_flows"`
+	WeftHost     *ebpf.MapSpec `ebpf:"weft_host"`
+	WeftJourneys *ebpf.MapSpec `ebpf:"weft_journeys"`
+	WeftSources  *ebpf.MapSpec `ebpf:"weft_sources"`
+	WeftTables   *ebpf.MapSpec `ebpf:"weft_tables"`
+	WeftZones    *ebpf.MapSpec `ebpf:"weft_zones"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -155,14 +248,22 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	WeftFlows   *ebpf.Map `ebpf:"weft_flows"`
-	WeftSources *ebpf.Map `ebpf:"weft_sources"`
+	WeftFlows    *ebpf.Map `ebpf:"weft_flows"`
+	WeftHost     *ebpf.Map `ebpf:"weft_host"`
+	WeftJourneys *ebpf.Map `ebpf:"weft_journeys"`
+	WeftSources  *ebpf.Map `ebpf:"weft_sources"`
+	WeftTables   *ebpf.Map `ebpf:"weft_tables"`
+	WeftZones    *ebpf.Map `ebpf:"weft_zones"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.WeftFlows,
+		m.WeftHost,
+		m.WeftJourneys,
 		m.WeftSources,
+		m.WeftTables,
+		m.WeftZones,
 	)
 }
 
@@ -179,12 +280,14 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
+	WeftAsk    *ebpf.Program `ebpf:"weft_ask"`
 	WeftPort   *ebpf.Program `ebpf:"weft_port"`
 	WeftTunnel *ebpf.Program `ebpf:"weft_tunnel"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
+		p.WeftAsk,
 		p.WeftPort,
 		p.WeftTunnel,
 	)

@@ -2,7 +2,7 @@
 //
 // The kernel holds a copy of the flow cache: for each source of packets its
 // masks, and under those the flows. A flow is copied if it drops or has one
-// output, and depends only on what the program parses. Floods, meters,
+// output, and depends only on what the program parses. Floods, meters, logs, rejections,
 // tags, trunks, ARP and neighbour discovery stay in Go.
 package offload
 
@@ -20,15 +20,19 @@ import (
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/internal/cache"
+	"github.com/weftnet/weft/datapath/internal/conntrack"
 	"github.com/weftnet/weft/datapath/internal/packet"
 	"github.com/weftnet/weft/datapath/internal/pipeline"
 	"github.com/weftnet/weft/datapath/internal/tc"
 )
 
-//go:generate sh -c "go tool bpf2go -target bpfel -tags linux -type action_kind -type key bpf bpf/forward.c -- -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/$(cc -print-multiarch)"
+//go:generate sh -c "go tool bpf2go -target bpfel -tags linux -type action_kind -type operation -type key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/$(cc -print-multiarch)"
 
 // Kernel is the eBPF implementation of cache.Offload.
 type Kernel struct {
+	// Connections is the table that the programs track in.
+	Connections *Connections
+
 	objects bpfObjects
 
 	mu      sync.Mutex
@@ -52,7 +56,7 @@ type Port struct {
 // A Route is the interface through which another host is reached.
 type Route struct{ Ifindex, MTU int }
 
-// A source is where packets come from: a port, or a host and a label.
+// A source is where packets come from: a port, a host and a label, or a stage and a state.
 type source struct {
 	missIfindex uint32
 	masks       []*mask
@@ -89,6 +93,7 @@ func Load(tunnelIP netip.Addr, firstSourcePort uint16) (*Kernel, error) {
 	case err != nil:
 		return nil, fmt.Errorf("loading eBPF: %w", err)
 	}
+	k.Connections = &Connections{bpfObjects: &k.objects, template: spec.Maps["weft_tables"].InnerMap}
 	return k, nil
 }
 
@@ -170,29 +175,46 @@ func visible(f *cache.Flow) bool {
 	return f.Mask.Uint(flow.EthType) != flow.EthType.Mask().Lo || ethType == flow.EthIPv4 || ethType == flow.EthIPv6
 }
 
+// stageID leaves the low bits for a state. No interface's index has the top one.
+func stageID(s pipeline.Stage) uint32 {
+	if s.Inbound {
+		return 1<<31 | s.Zone.ID<<4 | 1<<3
+	}
+	return 1<<31 | s.Zone.ID<<4
+}
+
 // translate returns the kernel's form of a flow's source and verdict.
 func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
 	if f.In.Trunk != (pipeline.Trunk{}) {
 		return value, false
 	}
-	if f.In.Port != 0 {
+	if f.In.Zone != nil {
+		value.Source = uint64(stageID(f.In.Stage) | uint32(f.In.State))
+	} else if f.In.Port != 0 {
 		value.Source = uint64(k.ports[f.In.Port].Ifindex)
 	} else {
 		value.Source = flow.IP(f.In.Host).Lo<<32 | uint64(f.In.Label)
 	}
-	if value.Source == 0 || len(f.Outputs) > 1 || f.Metered() || !visible(f) {
+	if value.Source == 0 || len(f.Outputs) > 1 || f.Metered() || len(f.Logs) > 0 || !visible(f) || f.In.State == conntrack.Related || f.In.State == conntrack.Untracked {
 		return value, false
+	}
+	if f.Passes {
+		value.Action.Passes = 1
 	}
 	if len(f.Outputs) == 0 {
 		return value, true
 	}
 
 	out, action := f.Outputs[0], &value.Action
-	if out.ToApp() || out.Trunk != (pipeline.Trunk{}) || out.Answer != (flow.MAC{}) || f.Looped || !packet.InPlace(out.Edits) {
+	if out.ToApp() || out.Trunk != (pipeline.Trunk{}) || out.Answer != (flow.MAC{}) || out.Reject != 0 || f.Looped || !packet.InPlace(out.Edits) {
 		return value, false
 	}
 	for _, e := range out.Edits {
 		action.Rewrites, value.SetMask, value.SetValue = 1, kernelKey(e.Mask), kernelKey(e.Value)
+	}
+	if out.Zone != nil {
+		action.Kind, action.Label = bpfActionKindACTION_STAGE, stageID(out.Stage)
+		return value, true
 	}
 	if out.Port == 0 {
 		route, host := k.routes[out.Host], out.Host.As4()

@@ -65,7 +65,9 @@ func (r *rig) apply(u *hostproto.Update) *pipeline.Change {
 	if err != nil {
 		r.Fatal(err)
 	}
-	r.network.Commit(change)
+	if err := r.network.Commit(change); err != nil {
+		panic(err)
+	}
 	r.cache.Outdate()
 	r.cache.Revalidate()
 	return change

@@ -193,12 +193,9 @@ func (p *Packet) parseIPv6(b []byte) flow.Reason {
 		if len(ext) < 8 {
 			return flow.DropMalformedIPv6
 		}
-		size := (int(ext[1]) + 1) * 8
-		switch next {
-		case extAuth:
-			size = (int(ext[1]) + 2) * 4
-		case extFragment:
-			size, frag = 8, flow.FragAny
+		size := extensionLen(next, ext)
+		if next == extFragment {
+			frag = flow.FragAny
 			if be.Uint16(ext[2:])>>3 != 0 {
 				frag |= flow.FragLater
 			}
@@ -239,6 +236,16 @@ func (c *extensionChain) add(header uint8) {
 
 func isExtension(next uint8) bool {
 	return next == extHopByHop || next == extRouting || next == extFragment || next == extAuth || next == extDestOpts
+}
+
+func extensionLen(kind uint8, header []byte) int {
+	switch kind {
+	case extAuth:
+		return (int(header[1]) + 2) * 4
+	case extFragment:
+		return 8
+	}
+	return (int(header[1]) + 1) * 8
 }
 
 func (p *Packet) setTrafficClass(class uint8) {

@@ -14,7 +14,7 @@ import (
 )
 
 // A Change is the checked difference between a network and an update.
-// Committing it cannot fail, which is what makes an update atomic.
+// Once its zones are open, committing it cannot fail, which is what makes an update atomic.
 type Change struct {
 	// OldPorts go and NewPorts come. A port that changed is in both.
 	OldPorts, NewPorts map[int64]*Port
@@ -28,10 +28,12 @@ type Change struct {
 	newSwitches        map[int64]*hostproto.Switch
 	oldLinks, newLinks map[int64]*hostproto.Link
 	program            programChange
+	groups             map[string]*ruleGroup // nil for one that goes
+	sets               map[string]*addressSet
 }
 
 // Empty reports whether the update said nothing new.
-func (c *Change) Empty() bool { return !c.rewires() && c.ProgramSize() == 0 }
+func (c *Change) Empty() bool { return !c.rewires() && c.ProgramSize()+len(c.groups)+len(c.sets) == 0 }
 
 // rewires reports whether it changes more than the app's part.
 func (c *Change) rewires() bool {
@@ -79,7 +81,7 @@ func (n *Network) Prepare(u *hostproto.Update) (*Change, error) {
 		setOrDelete(c.oldLinks, msg.Id, old, !same && old != nil)
 		setOrDelete(c.newLinks, msg.Id, msg, !same)
 	}
-	if err := errors.Join(n.checkLabels(c), n.checkPlaces(c), n.prepareWiring(c), n.prepareProgram(c, u)); err != nil {
+	if err := errors.Join(n.checkLabels(c), n.checkPlaces(c), n.prepareWiring(c), n.prepareProgram(c, u), n.prepareShared(c, u)); err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -133,7 +135,7 @@ func (n *Network) addPort(c *Change, msg *hostproto.Port) error {
 	p := &Port{ID: msg.Id, Label: msg.Label, Local: msg.Attachment != nil, msg: msg}
 	c.NewPorts[p.ID] = p
 	if p.Local {
-		return p.attach(msg.Attachment)
+		return n.attach(p, msg.Attachment)
 	}
 	if msg.TunnelIp != "" && !p.hasPaths() {
 		if p.Host, _ = netip.ParseAddr(msg.TunnelIp); !p.Host.Is4() {
@@ -143,42 +145,17 @@ func (n *Network) addPort(c *Change, msg *hostproto.Port) error {
 	return nil
 }
 
-func (p *Port) attach(msg *hostproto.Attachment) error {
+func (n *Network) attach(p *Port, msg *hostproto.Attachment) error {
 	if len(msg.Mac) != len(p.MAC) {
 		return fmt.Errorf("its MAC has %d bytes", len(msg.Mac))
 	}
 	p.Interface, p.MAC = msg.Interface, flow.MAC(msg.Mac)
 	for _, msg := range msg.Layers {
-		layer, err := msg.Decode()
-		if err == nil {
-			p.out, err = appendLayer(p.out, layer.Name, layer.Out)
-		}
-		if err == nil {
-			p.in, err = appendLayer(p.in, layer.Name, layer.In)
-		}
-		if err != nil {
+		if err := n.addLayer(p, n.ports[p.ID], msg); err != nil {
 			return err
 		}
 	}
-	slices.Reverse(p.in)
 	return nil
-}
-
-func appendLayer(layers []*layer, name string, rules []flow.Rule) ([]*layer, error) {
-	if len(rules) == 0 {
-		return layers, nil
-	}
-	l := &layer{name: name}
-	sends := func(a flow.Action) bool {
-		return a.Kind == flow.ActionOutput || a.Kind == flow.ActionAnswer || a.Kind == flow.ActionGroup
-	}
-	for _, r := range rules {
-		if r.Table != 0 || r.Goto != 0 || r.Meter != 0 || len(r.Deferred) > 0 || slices.ContainsFunc(r.Actions, sends) {
-			return nil, fmt.Errorf("rule (%v): a layer has one table, and only rewrites and drops", r)
-		}
-		l.rules.Insert(r.Priority, r.Match, &rule{Rule: r})
-	}
-	return append(layers, l), nil
 }
 
 // freed returns the switch ports that the change unplugs.
@@ -234,10 +211,15 @@ func (n *Network) checkPlaces(c *Change) error {
 	return nil
 }
 
-// Commit makes a change that Prepare returned for the network as it is now.
-func (n *Network) Commit(c *Change) {
+// Commit makes a change that Prepare returned for the network as it is now, unless its zones cannot be opened.
+func (n *Network) Commit(c *Change) error {
+	if err := c.OpenZones(); err != nil {
+		return err
+	}
 	n.CommitTopology(c)
 	n.CommitProgram(c)
+	c.CloseZones()
+	return nil
 }
 
 // CommitTopology is the first half of Commit. Until the second, nothing may walk.
@@ -273,6 +255,8 @@ func (n *Network) CommitTopology(c *Change) {
 		}
 	}
 	n.node, n.wiring = c.node, c.NewWiring
+	commitNamed(&n.groups, c.groups)
+	commitNamed(&n.sets, c.sets)
 	for id, sp := range c.plugged {
 		if sp.portCounters = counters[place{id, sp.number}]; sp.portCounters == nil {
 			sp.portCounters = new(portCounters)

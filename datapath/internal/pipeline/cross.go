@@ -89,8 +89,8 @@ func (w *walk) arrive(e *end) {
 		w.enter(e.at)
 	case p == nil || !p.Local || p.msg.Down:
 		w.drop(flow.DropPortDown)
-	case w.layers(p, p.in):
-		w.emit(Target{Port: p.ID})
+	default:
+		w.toGuest(p, len(p.layers))
 	}
 }
 

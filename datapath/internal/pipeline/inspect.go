@@ -61,8 +61,41 @@ func (n *Network) Stats(query *hostproto.Query_Stats) (all []*hostproto.Counter)
 	return all
 }
 
-// Trace walks a frame and says what it met. It counts nothing, and takes every
-// meter to let the frame pass.
+// Layers returns the counters, other than zero, of layers' rules, and the connections of stateful layers.
+func (n *Network) Layers() (counters []*hostproto.LayerCounter, connections []*hostproto.Connections) {
+	add := func(port int64, g *ruleGroup) {
+		for id, c := range g.counters {
+			if count := c.Load(); count.Packets > 0 {
+				counters = append(counters, &hostproto.LayerCounter{
+					Port: port, Group: g.msg.Name, Inbound: id.direction == inbound, Cookie: id.cookie, Packets: count.Packets, Bytes: count.Bytes,
+				})
+			}
+		}
+	}
+	for _, g := range n.groups {
+		add(0, g)
+	}
+	for _, p := range n.ports {
+		for _, l := range p.layers {
+			for _, g := range l.groups {
+				add(p.ID, g)
+			}
+			if !l.stateful {
+				continue
+			}
+			s := l.zone.Table.Stats(l.zone.ID)
+			connections = append(connections, &hostproto.Connections{
+				Port: p.ID, Layer: l.name, Limit: uint32(s.Limit), Open: uint64(max(s.Open(), 0)), HalfOpen: uint64(max(s.HalfOpen(), 0)),
+				OpenedLately: l.zone.Lately(), Opened: s.Opened, Refused: s.Refused, Resets: s.Resets, Congested: s.Congested,
+				Handshakes: s.Handshakes, HandshakeNanoseconds: s.HandshakeNanoseconds,
+			})
+		}
+	}
+	return counters, connections
+}
+
+// Trace walks a frame and says what it met. It counts nothing, opens no connection, and
+// takes every meter to let the frame pass.
 func (n *Network) Trace(query *hostproto.Query_Trace) *hostproto.Trace {
 	trace := new(hostproto.Trace)
 	var p packet.Packet
@@ -72,24 +105,27 @@ func (n *Network) Trace(query *hostproto.Query_Trace) *hostproto.Trace {
 	}
 	host, _ := netip.ParseAddr(query.FromHost) // any other is not admitted
 	v := n.walk(Ingress{Port: query.Port, Host: host, Trunk: TrunkNamed(query.FromTrunk), Label: query.Label}, &p, trace)
-	v.gates = nil
-	for i := range v.Outputs {
-		v.Outputs[i].gate = 0
-	}
-	if reason := new(Runner).Run(&v, &p, &exits{Trace: trace, wiring: n.wiring}); reason != 0 {
+	sink := &exits{Trace: trace, network: n}
+	if reason := (&Runner{Stages: sink, dry: true}).Run(&v, &p, sink); reason != 0 {
 		trace.Drop = reason.String()
 	}
 	return trace
 }
 
-// exits is the Sink of a trace.
+// exits is the Sink and the Stages of a trace.
 type exits struct {
 	*hostproto.Trace
-	wiring *Wiring
-	bytes  int
+	network *Network
+	bytes   int
 }
 
-func (e *exits) Flush() {}
+func (e *exits) Flush()                  {}
+func (e *exits) Log(Log, *packet.Packet) {}
+func (e *exits) MayReject() bool         { return false }
+
+func (e *exits) Resume(in Ingress, p *packet.Packet) *Verdict {
+	return new(e.network.walk(in, p, e.Trace))
+}
 
 func (e *exits) Send(to *Target, p *packet.Packet, _ bool) flow.Reason {
 	exit := &hostproto.Trace_Exit{Port: to.Port, Label: to.Label, PacketIn: to.ToApp(), Answer: to.Answer != flow.MAC{}}
@@ -99,7 +135,7 @@ func (e *exits) Send(to *Target, p *packet.Packet, _ bool) flow.Reason {
 	if to.Host.IsValid() {
 		exit.Host = to.Host.String()
 	}
-	if leg := e.wiring.inlets[to.back()]; leg != nil {
+	if leg := e.network.wiring.inlets[to.back()]; leg != nil {
 		exit.Node, exit.Trunk = leg.Peer.Node, leg.PeerPort
 	}
 	before := e.bytes
@@ -125,6 +161,17 @@ func (w *walk) noteRule(place, owner string, r *rule) {
 	if r != nil {
 		step.Event = fmt.Sprintf("priority %d: %v -> %s", r.Priority, r.Match, r.Instructions())
 		step.Origin, step.Owner = r.Origin, owner
+	}
+	w.addNote(step)
+}
+
+func (w *walk) noteLayer(p *Port, l *layer, group, event string, r *layerRule) {
+	step := &hostproto.Trace_Step{Place: fmt.Sprintf("layer %s of %s", l.name, p.msg.Endpoint), Event: event}
+	if group != "" {
+		step.Place += ", group " + group
+	}
+	if r != nil {
+		step.Origin, step.Owner = r.Origin, "provider"
 	}
 	w.addNote(step)
 }
@@ -179,9 +226,12 @@ func (n *Network) Describe(in Ingress, key *flow.Key, v *Verdict) *hostproto.Flo
 	if v.Drop != 0 {
 		steps = append(steps, "drop "+v.Drop.String())
 	}
+	from := n.describeTarget(Target{Port: in.Port, Host: in.Host, Trunk: in.Trunk, Label: in.Label, Stage: in.Stage})
+	if in.Zone != nil {
+		from += ", " + in.State.String()
+	}
 	return &hostproto.Flow{
-		From:  n.describeTarget(Target{Port: in.Port, Host: in.Host, Trunk: in.Trunk, Label: in.Label}),
-		Match: flow.MatchOf(key, &v.Mask).String(), Verdict: shorten(strings.Join(steps, ", ")),
+		From: from, Match: flow.MatchOf(key, &v.Mask).String(), Verdict: shorten(strings.Join(steps, ", ")),
 	}
 }
 
@@ -197,6 +247,14 @@ func (n *Network) describeTarget(t Target) string {
 		return describeHop(t.back())
 	case p == nil:
 		return "a removed endpoint"
+	case t.Reject != 0:
+		return "its sender, as a rejection"
+	case t.Zone != nil:
+		name := "a removed layer"
+		if i := slices.IndexFunc(p.layers, func(l *layer) bool { return l.zone == t.Zone }); i >= 0 {
+			name = p.layers[i].name
+		}
+		return fmt.Sprintf("%s of %s, %s", name, p.msg.Endpoint, directionNames[t.direction()])
 	default:
 		return p.msg.Endpoint
 	}

@@ -25,11 +25,15 @@ import (
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/datapath/internal/classifier"
+	"github.com/weftnet/weft/datapath/internal/conntrack"
 )
 
 // A Network is one tenant network as this host sees it. All methods may run
 // together, except those that commit.
 type Network struct {
+	// Connections is where stateful layers keep theirs. It may be replaced before the first change.
+	Connections conntrack.Table
+
 	switches map[int64]*virtualSwitch
 	ports    map[int64]*Port
 	links    map[int64]*hostproto.Link
@@ -37,12 +41,16 @@ type Network struct {
 	hosts    map[netip.Addr]int // how many ports each other host has
 	node     int64              // that this is
 	wiring   *Wiring
+	// What its ports' layers share, by name.
+	groups map[string]*ruleGroup
+	sets   map[string]*addressSet
 }
 
 // NewNetwork returns an empty network.
 func NewNetwork() *Network {
 	return &Network{
-		switches: map[int64]*virtualSwitch{}, ports: map[int64]*Port{}, links: map[int64]*hostproto.Link{},
+		Connections: new(conntrack.Memory),
+		switches:    map[int64]*virtualSwitch{}, ports: map[int64]*Port{}, links: map[int64]*hostproto.Link{},
 		labels: map[uint32]receiver{}, hosts: map[netip.Addr]int{}, wiring: unwired,
 	}
 }
@@ -116,8 +124,8 @@ type Port struct {
 	Interface string
 	MAC       flow.MAC
 
-	msg     *hostproto.Port
-	out, in []*layer // in the order that they run
+	msg    *hostproto.Port
+	layers []*layer // from the guest outwards
 }
 
 func (p *Port) place() place { return place{p.msg.Switch, flow.Port(p.msg.Number)} }
@@ -129,11 +137,6 @@ func anchored(l *hostproto.Link) bool { return len(l.Paths) > 0 && l.Label != 0 
 
 func ends(l *hostproto.Link) [2]place {
 	return [2]place{{l.ASwitch, flow.Port(l.ANumber)}, {l.BSwitch, flow.Port(l.BNumber)}}
-}
-
-type layer struct {
-	name  string
-	rules classifier.Table[*rule]
 }
 
 type table struct {

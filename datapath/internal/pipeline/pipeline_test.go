@@ -47,7 +47,9 @@ func load(t *testing.T, u *hostproto.Update) *Network {
 	if err != nil {
 		t.Fatal(err)
 	}
-	n.Commit(c)
+	if err := n.Commit(c); err != nil {
+		panic(err)
+	}
 	return n
 }
 

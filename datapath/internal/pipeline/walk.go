@@ -60,7 +60,7 @@ func (j *journey) exhausted() bool { return j.Steps > j.maxSteps || len(j.Output
 
 func (j *journey) finish() Verdict {
 	if j.exhausted() {
-		j.Outputs, j.Counters, j.gates, j.Drop = nil, nil, nil, flow.DropHopLimit
+		j.Outputs, j.Counters, j.Logs, j.gates, j.Drop = nil, nil, nil, nil, flow.DropHopLimit
 	}
 	switch {
 	case len(j.Outputs) > 0:
@@ -80,7 +80,7 @@ func (n *Network) Walk(in Ingress, p *packet.Packet) Verdict { return n.walk(in,
 func (n *Network) walk(in Ingress, p *packet.Packet, notes *hostproto.Trace) Verdict {
 	w := n.begin(p, notes)
 	if in.Port != 0 {
-		w.fromPort(n.ports[in.Port])
+		w.fromPort(in)
 	} else if leg := n.wiring.inlets[in]; leg != nil {
 		w.fromLeg(leg)
 	} else {
@@ -109,18 +109,14 @@ func (n *Network) WalkPacketOut(msg *hostproto.PacketOut, p *packet.Packet) Verd
 	return w.finish()
 }
 
-func (w *walk) fromPort(p *Port) {
-	if p == nil || !p.Local || p.msg.Down {
+func (w *walk) fromPort(in Ingress) {
+	switch p := w.ports[in.Port]; {
+	case p == nil || !p.Local || p.msg.Down:
 		w.drop(flow.DropPortDown)
-		return
-	}
-	if w.origin = p; !w.layers(p, p.out) {
-		return
-	}
-	if p.hasPaths() {
-		w.cross(w.wiring.endpoints[p.ID])
-	} else {
-		w.enter(p.place())
+	case in.Zone != nil:
+		w.fromStage(p, in)
+	default:
+		w.fromGuest(p, 0)
 	}
 }
 
@@ -140,24 +136,6 @@ func (w *walk) fromTunnel(in Ingress) {
 		w.sw, w.Drop = w.switches[r.flood], flow.DropNoPort
 		w.sendAll(w.sw.local)
 	}
-}
-
-// layers reports whether the packet passes all of them.
-func (w *walk) layers(p *Port, layers []*layer) bool {
-	for _, l := range layers {
-		w.setContext(0)
-		r := w.lookup(&l.rules)
-		if w.notes != nil {
-			w.noteRule(fmt.Sprintf("layer %s of %s", l.name, p.msg.Endpoint), "provider", r)
-		}
-		if r == nil {
-			w.Drop = flow.DropNoRule
-		}
-		if r == nil || !w.run(r.Actions) {
-			return false
-		}
-	}
-	return true
 }
 
 // enter takes the packet into a switch.
@@ -336,9 +314,8 @@ func (w *walk) send(to *switchPort) {
 		fork.hops++
 		fork.enter(to.peer)
 	case to.endpoint.Local:
-		if w.count(&to.sent); fork.layers(to.endpoint, to.endpoint.in) {
-			fork.emit(Target{Port: to.endpoint.ID})
-		}
+		w.count(&to.sent)
+		fork.toGuest(to.endpoint, len(to.endpoint.layers))
 	case to.endpoint.Host.IsValid(): // which counts the copy
 		w.emit(Target{Host: to.endpoint.Host, Label: to.endpoint.Label})
 	default:

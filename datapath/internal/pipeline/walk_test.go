@@ -26,7 +26,9 @@ func update(t *testing.T, n *Network, u *hostproto.Update) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	n.Commit(c)
+	if err := n.Commit(c); err != nil {
+		panic(err)
+	}
 }
 
 // mesh has each of its switches linked to every other, by the port that has the

@@ -67,6 +67,9 @@ func (s *Switch) Query(q *hostproto.Query) *hostproto.Reply {
 	case *hostproto.Query_Stats_:
 		n.cache.Collect()
 		reply.Counters = n.Stats(body.Stats)
+	case *hostproto.Query_Layers_:
+		n.cache.Collect()
+		reply.LayerCounters, reply.Connections = n.Layers()
 	case *hostproto.Query_Flows_:
 		reply.Flows = n.cache.List()
 	case *hostproto.Query_Trace_:

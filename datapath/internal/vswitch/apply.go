@@ -28,6 +28,9 @@ func (s *Switch) Apply(u *hostproto.Update) error {
 		return fmt.Errorf("the update builds on version %d, which this host does not hold", u.Base)
 	}
 	change, err := n.Prepare(u)
+	if err == nil {
+		err = change.OpenZones()
+	}
 	if err != nil {
 		return err
 	}
@@ -67,6 +70,7 @@ func (s *Switch) Apply(u *hostproto.Update) error {
 		n.cache.Evict(func(pipeline.Target) bool { return true })
 	}
 	n.cache.Revalidate()
+	change.CloseZones()
 	return nil
 }
 
@@ -94,6 +98,7 @@ func (s *Switch) newNetwork(id int64) *network {
 		offload = s.kernel
 	}
 	n := &network{Network: pipeline.NewNetwork(), id: id, packetIns: bucket.New(packetInRate, packetInBurst)}
+	n.Connections, n.logs, n.rejections = s.connections, bucket.New(logRate, logBurst), bucket.New(rejectRate, rejectBurst)
 	n.cache = cache.New(n.Network, offload, &s.totals)
 	s.control.Lock()
 	defer s.control.Unlock()

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/weftnet/weft/datapath/flow"
+	"github.com/weftnet/weft/datapath/internal/conntrack"
 	"github.com/weftnet/weft/datapath/internal/netio"
 	"github.com/weftnet/weft/datapath/internal/offload"
 	"github.com/weftnet/weft/datapath/internal/pipeline"
@@ -22,6 +23,7 @@ type port struct {
 	network *network
 	name    string // of the interface that it asks for
 	mac     flow.MAC
+	zones   []*conntrack.Zone
 	problem string  // why it passes nothing
 	device  *device // nil until the interface is bound
 }
@@ -60,7 +62,7 @@ func (s *Switch) updatePorts(n *network, change *pipeline.Change) {
 			s.ports[id] = p
 			s.state.Unlock()
 		}
-		p.mac = next.MAC
+		p.mac, p.zones = next.MAC, next.Zones()
 		// Networks are updated one by one, so an interface's new port may come
 		// before its old one goes.
 		if old := s.claims[p.name]; old != nil && old != p {

@@ -22,7 +22,11 @@ type sender struct {
 	reply   packet.Packet // to it, for an endpoint at the far end of a path
 }
 
-func newSender(s *Switch) *sender { return &sender{Switch: s, out: netio.NewOutbox(s.tunnel, s.Drop)} }
+func newSender(s *Switch) *sender {
+	sender := &sender{Switch: s, out: netio.NewOutbox(s.tunnel, s.Drop)}
+	sender.runner.Stages = sender
+	return sender
+}
 
 func (s *sender) forward(n *network, verdict *pipeline.Verdict) {
 	s.from, s.entropy = n, s.packet.Entropy()

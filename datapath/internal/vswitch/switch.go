@@ -28,6 +28,7 @@ import (
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/datapath/internal/bucket"
 	"github.com/weftnet/weft/datapath/internal/cache"
+	"github.com/weftnet/weft/datapath/internal/conntrack"
 	"github.com/weftnet/weft/datapath/internal/netio"
 	"github.com/weftnet/weft/datapath/internal/offload"
 	"github.com/weftnet/weft/datapath/internal/packet"
@@ -53,6 +54,8 @@ type Switch struct {
 	tunnel        *netio.Tunnel
 	kernel        *offload.Kernel // nil without offload
 	noOffload     string          // and why
+	connections   conntrack.Table
+	logged        chan *hostproto.Logged
 	workers       []*worker
 	changed       chan struct{}
 	packetIns     chan *hostproto.PacketIn
@@ -91,9 +94,10 @@ type Switch struct {
 
 type network struct {
 	*pipeline.Network
-	id        int64
-	cache     *cache.Cache
-	packetIns *bucket.Bucket
+	id                          int64
+	cache                       *cache.Cache
+	packetIns, logs, rejections *bucket.Bucket
+	unlogged                    atomic.Uint64
 
 	// Under control.
 	name    string
@@ -112,8 +116,8 @@ func New(config Config) (*Switch, error) {
 	}
 	s := &Switch{
 		config: config, owner: tc.Owner(config.Name), changed: make(chan struct{}, 1),
-		packetIns: make(chan *hostproto.PacketIn, maxPacketIns),
-		networks:  map[int64]*network{}, claims: map[string]*port{}, underlay: map[int]bool{},
+		packetIns: make(chan *hostproto.PacketIn, maxPacketIns), logged: make(chan *hostproto.Logged, maxLogged), connections: new(conntrack.Memory),
+		networks: map[int64]*network{}, claims: map[string]*port{}, underlay: map[int]bool{},
 		ports: map[int64]*port{}, labels: map[uint32]*network{}, hosts: map[netip.Addr]*host{},
 		probes: make(chan *hostproto.Probe, maxProbes), trunksChanged: make(chan struct{}, 1), trunkAdded: make(chan struct{}, 1),
 		shaper: sync.OnceValue(func() *shape.Shaper { return shape.New(config.Log) }),
@@ -146,7 +150,7 @@ func (s *Switch) loadOffload() {
 	kernel, err := offload.Load(s.config.TunnelIP, s.tunnel.FirstSourcePort)
 	if err == nil {
 		if err = netio.ProbeTAP(); err == nil {
-			s.kernel = kernel
+			s.kernel, s.connections = kernel, kernel.Connections
 			return
 		}
 		_ = kernel.Close()
@@ -163,6 +167,7 @@ func (s *Switch) Run(ctx context.Context) error {
 		group.Go(func() error { return w.run(ctx) })
 	}
 	group.Go(func() error { return s.watch(ctx) })
+	group.Go(func() error { s.sweep(ctx); return nil })
 	group.Go(func() error { s.watchCarriers(ctx); return nil })
 	group.Go(func() error {
 		ticker := time.NewTicker(time.Second)
@@ -219,7 +224,13 @@ func (s *Switch) age(now time.Time) {
 	defer s.control.Unlock()
 	defer s.notify()
 	lost := s.tunnel.Overflows()
+	if s.kernel != nil {
+		s.totals.Drops[flow.DropConnectionLimit].Add(s.kernel.Connections.Refused())
+	}
 	for _, p := range s.ports {
+		for _, z := range p.zones {
+			z.Sample()
+		}
 		if p.device != nil && p.device.busy.Swap(false) {
 			lost += p.device.Overflows()
 		}

@@ -1,9 +1,11 @@
 // Forwards cached flows in the kernel. The Go switch is this program's twin: it
 // decides every flow, and gets every packet that the program does not handle.
 //
-// A packet is looked up under each mask of its source, rewritten, put into or
-// taken out of VXLAN or passed on to the next tunnel, and redirected. Nothing is changed before the last point
-// at which the packet can still be handed to Go.
+// A packet is looked up under each mask of its source. At a stateful layer its
+// connection says from which source to go on. The flows' rewrites add up to one, after which
+// it is put into or taken out of VXLAN or passed on to the next tunnel, and redirected. It is
+// not changed before the last point at which it can still be handed to Go. Its connections
+// may be, and Go then takes it for a retransmission.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -20,6 +22,7 @@
 #include <bpf/bpf_helpers.h>
 
 #include "key.h"
+#include "track.h"
 
 // Set by the agent before it loads the program.
 volatile const __be32 tunnel_ip;
@@ -27,11 +30,12 @@ volatile const __u16 first_source_port;
 volatile const __u32 egress_mark; // lets a packet past a port's egress filter
 
 #define MAX_MASKS 16
+#define MAX_FLOWS 5 // of one packet: its first, and one for each stateful layer
 #define VXLAN_PORT 4789
 #define VXLAN_HAS_VNI 0x08
 #define ADJ_ROOM_DECAP_L3_IPV6 (1ULL << 8) // since Linux 6.3
 
-// A source is a port's ifindex, or a sender's address << 32 | a label.
+// A source is a port's ifindex, a sender's address << 32 | a label, or a stage | a state.
 struct source {
 	__u32 miss_ifindex; // a port's TAP to the Go switch
 	__u32 mask_count;
@@ -43,15 +47,16 @@ struct flow_key {
 	struct key masked;
 };
 
-enum action_kind { ACTION_DROP, ACTION_PORT, ACTION_PEER, ACTION_TUNNEL };
+enum action_kind { ACTION_DROP, ACTION_PORT, ACTION_PEER, ACTION_TUNNEL, ACTION_STAGE };
 
 struct action {
 	enum action_kind kind;
 	__u32 ifindex;
 	__u32 max_frame;
 	__be32 host;
-	__u32 label;
-	__u32 rewrites;
+	__u32 label; // or the stage: 1 << 31 | zone << 4 | inbound << 3
+	__u16 rewrites;
+	__u16 passes; // its source is a stage, which lets the packet through
 	__u64 guest_mac; // for ACTION_PEER
 };
 
@@ -84,6 +89,25 @@ struct tunnel {
 	__be32 flags, vni;
 };
 
+// A journey is a packet on its way through flows. It is too large for the stack. Its steps
+// are global functions, which the verifier checks once each, and not for every way to them.
+struct journey {
+	struct packet p;
+	struct key key;       // as rewritten so far
+	struct action action; // of the last flow
+	struct query query;   // at the last stage
+	__u32 at;             // where the frame starts: 0, or OVERHEAD in a tunnel
+	bool summed;          // the tunnel's UDP header has a checksum
+	bool rewritten;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct journey);
+} weft_journeys SEC(".maps");
+
 // What VXLAN adds to a frame.
 #define OVERHEAD (ETH_HLEN + sizeof(struct tunnel))
 
@@ -100,11 +124,12 @@ static __always_inline __u16 ip_checksum(const struct iphdr *ip)
 	return ~(sum + (sum >> 16));
 }
 
-static __always_inline struct flow *lookup(__u64 id, struct source *source, const struct key *key)
+static __noinline struct flow *lookup(__u64 id, const struct key *key)
 {
+	struct source *source = bpf_map_lookup_elem(&weft_sources, &id);
 	struct flow_key probe = { .source = id };
 
-	for (int m = 0; m < MAX_MASKS && m < source->mask_count; m++) {
+	for (int m = 0; source && m < MAX_MASKS && m < source->mask_count; m++) {
 		for (int i = 0; i < KEY_WORDS; i++)
 			probe.masked.w[i] = key->w[i] & source->masks[m].w[i];
 		struct flow *flow = bpf_map_lookup_elem(&weft_flows, &probe);
@@ -112,6 +137,60 @@ static __always_inline struct flow *lookup(__u64 id, struct source *source, cons
 			return flow;
 	}
 	return NULL;
+}
+
+enum outcome { FOUND, NOT_FOUND, REFUSED };
+
+// follow takes a flow, and adds it to flows.
+static __always_inline bool follow(struct journey *j, __u64 id, struct flow **flows)
+{
+	struct flow *flow = lookup(id, &j->key);
+	if (!flow)
+		return false;
+	j->action = flow->action;
+	if (j->action.rewrites) {
+		j->rewritten = true;
+		for (int i = 0; i < KEY_WORDS; i++)
+			j->key.w[i] = (j->key.w[i] & ~flow->set_mask.w[i]) | flow->set_value.w[i];
+	}
+	*flows = flow;
+	// A hash map reuses a deleted element at once. If that has just happened,
+	// what we copied may be another tenant's.
+	asm volatile("" ::: "memory");
+	return *(volatile __u64 *)&flow->source == id;
+}
+
+__noinline int begin(struct __sk_buff *skb, struct journey *j)
+{
+	if (!j || !parse(skb, j->at, &j->p))
+		return false;
+	j->key = j->p.key, j->rewritten = false;
+	return true;
+}
+
+// track returns the packet's state at the stage that it has reached, or -1 to leave it to Go.
+__noinline int track(struct journey *j)
+{
+	if (!j || !query_of(&j->query, &j->p, &j->key, j->action.label << 1 >> 5, j->action.label & 8))
+		return -1;
+	return look(&j->query);
+}
+
+static __always_inline enum outcome decide(struct journey *j, __u64 id, struct flow **flows)
+{
+	if (!follow(j, id, &flows[0]))
+		return NOT_FOUND;
+#pragma unroll
+	for (int i = 1; i < MAX_FLOWS; i++) {
+		if (j->action.kind != ACTION_STAGE)
+			return FOUND;
+		int state = track(j);
+		if (state < 0 || !follow(j, j->action.label | state, &flows[i]))
+			return NOT_FOUND;
+		if (j->action.passes && !pass(&j->query))
+			return REFUSED;
+	}
+	return j->action.kind == ACTION_STAGE ? NOT_FOUND : FOUND;
 }
 
 static __always_inline bool grow(struct __sk_buff *skb)
@@ -170,57 +249,71 @@ static __always_inline int to_port(struct __sk_buff *skb, const struct action *a
 	return bpf_redirect(action->ifindex, 0);
 }
 
-// forward handles the frame that starts at offset at: 0, or OVERHEAD in a tunnel.
-// summed says that the tunnel's UDP header has a checksum.
-static __always_inline int forward(struct __sk_buff *skb, __u32 at, bool summed, __u64 id, struct source *source)
+// make_room is the last step that may leave the packet to Go, which it reports by failing.
+__noinline int make_room(struct __sk_buff *skb, struct journey *j)
 {
-	struct packet p;
-	struct key new;
+	if (!j)
+		return false;
+	const struct packet *p = &j->p;
+	__u32 at = j->at, len = skb->len - at;
+	bool encap = j->action.kind == ACTION_TUNNEL;
 
-	if (!parse(skb, at, &p))
-		return MISS;
-	struct flow *flow = lookup(id, source, &p.key);
-	if (!flow)
-		return MISS;
+	if ((skb->gso_size ? p->header_len + skb->gso_size : len) > j->action.max_frame)
+		return false;
+	// Only TCP is left for the underlay to segment. Over a virtual one, the
+	// receiver could not tell where a guest's UDP datagrams end.
+	if (skb->gso_size && (at || encap) && (PROTO(&p->key) != IPPROTO_TCP || !p->exact))
+		return false;
+	// From tunnel to tunnel, the new headers go over the old. A checksum in those may be
+	// one that the next device is still to finish, and it would then write a wrong one.
+	if (at && encap)
+		return !j->summed;
+	return encap ? len + sizeof(struct tunnel) <= 0xffff && grow(skb) : !at || shrink(skb, p->ipv6);
+}
 
-	struct action action = flow->action;
-	for (int i = 0; i < KEY_WORDS; i++)
-		new.w[i] = action.rewrites ? (p.key.w[i] & ~flow->set_mask.w[i]) | flow->set_value.w[i] : p.key.w[i];
-	// A hash map reuses a deleted element at once. If that has just happened,
-	// what we copied may be another tenant's.
-	asm volatile("" ::: "memory");
-	if (*(volatile __u64 *)&flow->source != id)
-		return MISS;
-
-	__u32 len = skb->len - at;
-	bool encap = action.kind == ACTION_TUNNEL;
-	if (action.kind != ACTION_DROP) {
-		if (skb->gso_size ? p.header_len + skb->gso_size > action.max_frame : len > action.max_frame)
-			return MISS;
-		// Only TCP is left for the underlay to segment. Over a virtual one, the
-		// receiver could not tell where a guest's UDP datagrams end.
-		if (skb->gso_size && (at || encap) && (PROTO(&p.key) != IPPROTO_TCP || !p.exact))
-			return MISS;
-		if (at && encap) {
-			// The new headers go over the old. A checksum in those may be one that
-			// the next device is still to finish, and it would then write a wrong one.
-			if (summed)
-				return MISS;
-		} else if (encap ? len + sizeof(struct tunnel) > 0xffff || !grow(skb) : at && !shrink(skb, p.ipv6)) {
-			return MISS;
-		}
-	}
-	__sync_fetch_and_add(&flow->packets, 1);
-	__sync_fetch_and_add(&flow->bytes, len);
-	if (action.kind == ACTION_DROP)
+__noinline int send(struct __sk_buff *skb, struct journey *j)
+{
+	if (!j)
 		return TC_ACT_SHOT;
-
+	bool encap = j->action.kind == ACTION_TUNNEL;
 	__u32 frame = encap ? OVERHEAD : 0;
-	if (action.rewrites && !rewrite(skb, frame + ETH_HLEN, &p, &new))
+
+	if (j->rewritten && !rewrite(skb, frame + ETH_HLEN, &j->p, &j->key))
 		return TC_ACT_SHOT;
-	if ((at || encap || action.rewrites) && !store_ethernet(skb, frame, &new))
+	if ((j->at || encap || j->rewritten) && !store_ethernet(skb, frame, &j->key))
 		return TC_ACT_SHOT;
-	return encap ? to_tunnel(skb, &action, entropy(&p.key)) : to_port(skb, &action, &new);
+	return encap ? to_tunnel(skb, &j->action, entropy(&j->p.key)) : to_port(skb, &j->action, &j->key);
+}
+
+__noinline int forward(struct __sk_buff *skb, __u32 at, bool summed, __u64 id)
+{
+	struct flow *flows[MAX_FLOWS] = {};
+	struct journey *j = only(&weft_journeys);
+	struct host *host;
+	__u32 len = skb->len - at;
+
+	if (!j)
+		return MISS;
+	j->at = at, j->summed = summed;
+	switch (begin(skb, j) ? decide(j, id, flows) : NOT_FOUND) {
+	case REFUSED:
+		if ((host = only(&weft_host)))
+			ADD(host->refused, 1);
+		return TC_ACT_SHOT;
+	case NOT_FOUND:
+		return MISS;
+	case FOUND:
+		break;
+	}
+	bool drops = j->action.kind == ACTION_DROP;
+	if (!drops && !make_room(skb, j))
+		return MISS;
+#pragma unroll
+	for (int i = 0; i < MAX_FLOWS && flows[i]; i++) {
+		ADD(flows[i]->packets, 1);
+		ADD(flows[i]->bytes, len);
+	}
+	return drops ? TC_ACT_SHOT : send(skb, j);
 }
 
 // weft_port runs on each port's ingress. It never lets a frame into the host.
@@ -228,15 +321,15 @@ SEC("tc")
 int weft_port(struct __sk_buff *skb)
 {
 	__u64 id = skb->ifindex;
+	int verdict = forward(skb, 0, false, id);
+	if (verdict != MISS)
+		return verdict;
+
 	struct source *source = bpf_map_lookup_elem(&weft_sources, &id);
 	if (!source)
 		return TC_ACT_SHOT;
-
 	__u32 miss_ifindex = source->miss_ifindex;
-	int verdict = forward(skb, 0, false, id, source);
-	if (verdict != MISS)
-		return verdict;
-	// As in forward, the element may have become another port's.
+	// As in follow, the element may have become another port's.
 	source = bpf_map_lookup_elem(&weft_sources, &id);
 	if (!source || source->miss_ifindex != miss_ifindex)
 		return TC_ACT_SHOT;
@@ -262,8 +355,7 @@ int weft_tunnel(struct __sk_buff *skb)
 		return MISS;
 
 	__u64 id = (__u64)bpf_ntohl(t.ip.saddr) << 32 | bpf_ntohl(t.vni) >> 8;
-	struct source *source = id >> 32 ? bpf_map_lookup_elem(&weft_sources, &id) : NULL;
-	return source ? forward(skb, OVERHEAD, t.udp.check, id, source) : MISS;
+	return id >> 32 ? forward(skb, OVERHEAD, t.udp.check, id) : MISS;
 }
 
 char _license[] SEC("license") = "Apache-2.0";

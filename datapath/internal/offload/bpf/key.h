@@ -31,6 +31,7 @@ struct key {
 struct packet {
 	struct key key;
 	__u32 header_len; // to the end of the TCP or UDP header
+	__u32 seq, ack, length; // of TCP; for ICMP, seq is the header's second word
 	bool ipv6;
 	bool exact; // the IP packet ends where the frame does
 };
@@ -96,7 +97,7 @@ static __always_inline bool parse(struct __sk_buff *skb, __u32 at, struct packet
 	w[0] = ~0ULL << 32 | (__u32)bpf_ntohs(eth.type) << 16; // all ones, to keep the mask's id
 	w[1] = (macs & ~0xffffULL) | ttl << 8 | tos;
 	w[2] = macs << 48 | (__u64)bpf_ntohl(eth.src) << 16 | proto << 8 | frag;
-	w[7] = 0;
+	w[7] = p->seq = p->ack = p->length = 0;
 
 	bool icmp = proto == (p->ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP);
 	if (proto != IPPROTO_TCP && proto != IPPROTO_UDP && !icmp)
@@ -112,11 +113,13 @@ static __always_inline bool parse(struct __sk_buff *skb, __u32 at, struct packet
 		if (tcp_len < 20 || tcp_len > l4_len)
 			return false;
 		p->header_len = l4 + tcp_len;
+		p->seq = bpf_ntohl(h[1]), p->ack = bpf_ntohl(h[2]), p->length = l4_len - tcp_len;
 		w[7] = (__u64)bpf_ntohl(h[0]) << 32 | (flags & 0xfff) << 16;
 		return true;
 	}
-	if (l4_len < 8 || bpf_skb_load_bytes(skb, at + l4, h, 4))
+	if (l4_len < 8 || bpf_skb_load_bytes(skb, at + l4, h, 8))
 		return false;
+	p->seq = bpf_ntohl(h[1]);
 	__u32 first = bpf_ntohl(h[0]);
 	w[7] = icmp ? first >> 16 : (__u64)first << 32;
 	return !(icmp && p->ipv6 && first >> 24 >= ND_FIRST && first >> 24 <= ND_LAST);

@@ -1,0 +1,402 @@
+// Connection tracking. It follows tcp.go in package conntrack line by line, and the
+// reasons are given there.
+//
+// It takes no lock. A connection's bits change by compare-and-swap, and whoever wins
+// moves it between its zone's counts. Each side writes only its own sequence numbers.
+
+#define SECONDS 1000000000LL
+#define CAPACITY (1 << 21)
+#define CROWDED (CAPACITY / 4 * 3)
+#define FEW 4096
+#define MAX_CLOSED (1 << 19)
+#define FIRST_EPHEMERAL 32768
+// A connection's time is not written for every packet, since both directions read it.
+#define SEEN_EVERY (SECONDS / 4)
+
+enum state { NEW, ORIGINAL, REPLY, RESUMED, RELATED, INVALID };
+enum role { ORDINARY, ANSWER, QUOTED };
+enum class { HALF_OPEN_OUT, HALF_OPEN_IN, OPEN, CLOSED, CLASSES };
+enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
+enum { KIND_IPV6 = 1, KIND_PINGED = 2 };
+enum {
+	HEARD = 1 << 0,
+	FINISHED = 1 << 2,
+	RESET = 1 << 4,
+	FROM_REMOTE = 1 << 6,
+	HANDSHAKING = 1 << 7,
+	ESTABLISHED = 1 << 8,
+	REMOVED = 1 << 9, // and no longer counted
+	BOTH = 3,
+};
+
+struct tuple {
+	__u64 guest[2], remote[2];
+	__u32 zone;
+	__u16 guest_port, remote_port, vlan;
+	__u8 proto, kind;
+	__u32 zero;
+};
+
+struct query {
+	struct tuple t;
+	__u32 seq, ack, length;
+	__u8 flags, inbound, role, congested;
+};
+
+struct connection {
+	__s64 began, seen;
+	__u32 first[2], end[2];
+	__u32 bits;
+};
+
+struct zone {
+	__s64 limit, count[CLASSES];
+	__u64 opened, refused, resets, congested, handshakes, handshake_ns;
+};
+
+struct host {
+	__s64 total;   // connections
+	__u64 refused; // packets that the forwarding programs dropped for a limit
+	__s64 ahead;   // what to add to the clock
+};
+
+// The agent makes the real one, of CAPACITY, for the host's first stateful layer.
+struct connections {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(struct tuple));
+	__uint(value_size, sizeof(struct connection));
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__array(values, struct connections);
+} weft_tables SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 1 << 14);
+	__type(key, __u32);
+	__type(value, struct zone);
+} weft_zones SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct host);
+} weft_host SEC(".maps");
+
+#define ADD(place, n) __sync_fetch_and_add(&(place), n)
+
+static __always_inline void *only(void *map)
+{
+	__u32 zero = 0;
+
+	return bpf_map_lookup_elem(map, &zero);
+}
+
+static __always_inline enum class class_of(__u32 bits)
+{
+	if (bits & RESET * BOTH || (bits & FINISHED * BOTH) == FINISHED * BOTH)
+		return CLOSED;
+	return bits & ESTABLISHED ? OPEN : bits & FROM_REMOTE ? HALF_OPEN_IN : HALF_OPEN_OUT;
+}
+
+static __always_inline __s64 *count_of(struct zone *z, __u32 bits)
+{
+	__u64 class = class_of(bits);
+
+	barrier_var(class); // so that the verifier sees the bound
+	return &z->count[class % CLASSES];
+}
+
+static __always_inline bool expired(const struct connection *c, __u8 proto, __s64 now)
+{
+	__u32 bits = c->bits;
+	enum class class = class_of(bits);
+	__s64 timeout = 24 * 3600;
+
+	if (class == CLOSED)
+		timeout = 5;
+	else if (class != OPEN || proto == IPPROTO_ICMP || proto == IPPROTO_ICMPV6)
+		timeout = 30;
+	else if (proto != IPPROTO_TCP)
+		timeout = 3 * 60;
+	else if (bits & FINISHED * BOTH)
+		timeout = 15 * 60;
+	return bits & REMOVED || now - c->seen > timeout * SECONDS;
+}
+
+static __always_inline bool is_reply(__u32 bits, const struct query *q)
+{
+	return !q->inbound != !(bits & FROM_REMOTE);
+}
+
+static __always_inline bool opens(const struct query *q)
+{
+	return (q->flags & (SYN | ACK)) == SYN;
+}
+
+static __always_inline bool seems_reply(const struct query *q)
+{
+	__u16 from = q->inbound ? q->t.remote_port : q->t.guest_port, to = q->inbound ? q->t.guest_port : q->t.remote_port;
+
+	return q->t.proto == IPPROTO_TCP && !opens(q) && from < FIRST_EPHEMERAL && to >= FIRST_EPHEMERAL;
+}
+
+static __always_inline bool yields(const struct connection *c, const struct query *q)
+{
+	__u32 bits = c->bits;
+	bool retransmitted = bits & HANDSHAKING && !is_reply(bits, q) && q->seq == c->first[0];
+
+	return opens(q) && (class_of(bits) == CLOSED || (!(bits & ESTABLISHED) && !retransmitted));
+}
+
+static __always_inline bool covers(const struct connection *c, const int side, __u32 number)
+{
+	return number - c->first[side] - 1 < c->end[side] - c->first[side];
+}
+
+static __always_inline bool fits(const struct connection *c, const struct query *q)
+{
+	bool answered = c->bits & HEARD << 1;
+
+	if (!is_reply(c->bits, q))
+		return q->flags & RST || (answered && q->flags & ACK && covers(c, 1, q->ack) && (covers(c, 0, q->seq) || q->flags & SYN));
+	bool acks = q->flags & ACK && covers(c, 0, q->ack);
+	if (q->flags & SYN)
+		return acks;
+	if (answered)
+		return covers(c, 1, q->seq) && (acks || q->flags & RST);
+	if (q->flags & RST)
+		return acks;
+	return !q->length && !(q->flags & FIN);
+}
+
+// look and pass are global, so the verifier checks each only once.
+__noinline int look(struct query *q)
+{
+	void *table = only(&weft_tables);
+	struct host *host = only(&weft_host);
+	if (!q || !table || !host)
+		return INVALID;
+	struct connection *c = bpf_map_lookup_elem(table, &q->t);
+	if (c && expired(c, q->t.proto, bpf_ktime_get_ns() + host->ahead))
+		c = NULL;
+
+	if (q->role == QUOTED && c)
+		return RELATED;
+	if (q->role != ORDINARY && !c)
+		return INVALID;
+	if (q->t.proto == IPPROTO_TCP && (!(q->flags & (SYN | ACK | RST)) || (q->flags & SYN && q->flags & (FIN | RST))))
+		return INVALID;
+	if (!c)
+		return opens(q) ? NEW : q->flags & (SYN | RST) ? INVALID : seems_reply(q) ? RESUMED : NEW;
+	bool reply = is_reply(c->bits, q);
+	if (opens(q) && (yields(c, q) || reply))
+		return NEW;
+	if (c->bits & HANDSHAKING && !opens(q) && !fits(c, q))
+		return INVALID;
+	return reply ? REPLY : ORIGINAL;
+}
+
+// discard takes a zone that may be gone.
+static __always_inline void discard(void *table, const struct tuple *t, struct connection *c, struct zone *z, struct host *host)
+{
+	__u32 bits = __sync_fetch_and_or(&c->bits, REMOVED);
+
+	if (bits & REMOVED)
+		return;
+	if (z)
+		ADD(*count_of(z, bits), -1);
+	ADD(host->total, -1);
+	bpf_map_delete_elem(table, t);
+}
+
+// create reports whether there was room. Another processor may have been first.
+static __always_inline bool create(void *table, const struct query *q, struct zone *z, struct host *host, __s64 now)
+{
+	struct connection c;
+
+	__builtin_memset(&c, 0, sizeof(c));
+	c.began = c.seen = now;
+	if (!!q->inbound != seems_reply(q))
+		c.bits = FROM_REMOTE;
+	if (opens(q)) {
+		c.bits |= HANDSHAKING;
+		c.first[0] = q->seq, c.end[0] = q->seq + 1 + q->length;
+	}
+	__s64 *count = count_of(z, c.bits), held = z->count[OPEN] + *count;
+	if (held >= z->limit || z->count[CLOSED] >= MAX_CLOSED || (host->total >= CROWDED && held >= FEW))
+		return false;
+	if (!bpf_map_update_elem(table, &q->t, &c, BPF_NOEXIST)) {
+		ADD(*count, 1);
+		ADD(z->opened, 1);
+		ADD(host->total, 1);
+	}
+	return true;
+}
+
+static __always_inline __u32 advance(struct connection *c, __u32 bits, const struct query *q, __s64 now)
+{
+	int side = is_reply(bits, q);
+
+	if (opens(q)) {
+		if (bits & HANDSHAKING)
+			c->began = c->seen = now;
+		return bits;
+	}
+	if (now - c->seen > SEEN_EVERY)
+		c->seen = now;
+	if (q->flags & RST)
+		return bits | RESET << side;
+	bits &= ~(RESET << side);
+	if (q->flags & FIN)
+		bits |= FINISHED << side;
+	if (!(bits & HANDSHAKING) || !side) {
+		bits |= HEARD << side;
+	} else if (q->flags & SYN) {
+		bits |= HEARD << 1;
+		c->first[1] = q->seq, c->end[1] = q->seq + 1 + q->length;
+	} else if (bits & HEARD << 1 && !covers(c, 1, q->seq + q->length)) {
+		c->end[1] = q->seq + q->length;
+	}
+	return (bits & HEARD * BOTH) == HEARD * BOTH ? (bits & ~HANDSHAKING) | ESTABLISHED : bits;
+}
+
+// step returns whether it is done, or else another processor has changed the bits meanwhile.
+__noinline int step(struct connection *c, struct zone *z, struct query *q, __s64 now)
+{
+	if (!c || !z || !q)
+		return true;
+	__u32 was = *(volatile __u32 *)&c->bits, bits = advance(c, was, q, now);
+	if (bits == was || was & REMOVED)
+		return true;
+	if (__sync_val_compare_and_swap(&c->bits, was, bits) != was)
+		return false;
+
+	__s64 *from = count_of(z, was), *to = count_of(z, bits);
+	if (from != to) {
+		ADD(*from, -1);
+		ADD(*to, 1);
+	}
+	if (was & ~bits & HANDSHAKING) {
+		ADD(z->handshakes, 1);
+		ADD(z->handshake_ns, now - c->began);
+	}
+	if (!(was & RESET * BOTH) && bits & RESET * BOTH)
+		ADD(z->resets, 1);
+	return true;
+}
+
+__noinline int pass(struct query *q)
+{
+	void *table = only(&weft_tables);
+	struct host *host = only(&weft_host);
+	if (!q || !table || !host)
+		return false;
+	struct zone *z = bpf_map_lookup_elem(&weft_zones, &q->t.zone);
+	if (!z)
+		return false;
+
+	__s64 now = bpf_ktime_get_ns() + host->ahead;
+	struct connection *c = bpf_map_lookup_elem(table, &q->t);
+	if (c && (expired(c, q->t.proto, now) || yields(c, q))) {
+		discard(table, &q->t, c, z, host);
+		c = NULL;
+	}
+	if (!c && (!create(table, q, z, host, now) || !(c = bpf_map_lookup_elem(table, &q->t)))) {
+		ADD(z->refused, 1);
+		return false;
+	}
+	if (!step(c, z, q, now))
+		step(c, z, q, now);
+	if (q->congested)
+		ADD(z->congested, 1);
+	return true;
+}
+
+// query_of reads a packet that has the key by now. It leaves fragments, and all ICMP but pings, to Go.
+static __always_inline bool query_of(struct query *q, const struct packet *p, const struct key *k, __u32 zone, bool inbound)
+{
+	__u16 from = PORTS(k) >> 16, to = PORTS(k);
+
+	*q = (struct query){
+		.t = { .zone = zone, .proto = PROTO(k), .kind = p->ipv6 },
+		.inbound = inbound,
+		.congested = (TOS(k) & 3) == 3,
+	};
+	if (FRAG(k))
+		return false;
+	if (PROTO(k) == IPPROTO_TCP) {
+		q->seq = p->seq, q->ack = p->ack, q->length = p->length, q->flags = k->w[7] >> 16;
+	} else if (PROTO(k) != IPPROTO_UDP) {
+		__u8 type = k->w[7] >> 8;
+		bool request = type == (p->ipv6 ? 128 : 8);
+
+		if (!request && type != (p->ipv6 ? 129 : 0))
+			return false;
+		q->t.kind |= inbound == request ? KIND_PINGED : 0;
+		q->role = request ? ORDINARY : ANSWER;
+		from = inbound ? 0 : p->seq >> 16, to = inbound ? p->seq >> 16 : 0;
+	}
+	if (inbound) {
+		q->t.guest[0] = k->w[5], q->t.guest[1] = k->w[6], q->t.remote[0] = k->w[3], q->t.remote[1] = k->w[4];
+		q->t.guest_port = to, q->t.remote_port = from;
+	} else {
+		q->t.guest[0] = k->w[3], q->t.guest[1] = k->w[4], q->t.remote[0] = k->w[5], q->t.remote[1] = k->w[6];
+		q->t.guest_port = from, q->t.remote_port = to;
+	}
+	return true;
+}
+
+enum operation { OPERATION_LOOK, OPERATION_PASS, OPERATION_LIMIT, OPERATION_SWEEP };
+
+struct request {
+	struct query query;
+	enum operation operation;
+	__u32 limit;
+};
+
+static long sweep(void *table, struct tuple *t, struct connection *c, __s64 *now)
+{
+	struct zone *z = bpf_map_lookup_elem(&weft_zones, &t->zone);
+	struct host *host = only(&weft_host);
+
+	if (host && (!z || expired(c, t->proto, *now)))
+		discard(table, t, c, z, host);
+	return 0;
+}
+
+// weft_ask is the Go path's way to the table. It runs as a system call, so a long sweep holds up no packet.
+SEC("syscall")
+int weft_ask(struct request *request)
+{
+	struct query q = request->query;
+	void *table = only(&weft_tables);
+	struct host *host = only(&weft_host);
+	struct zone *z;
+	__s64 now;
+
+	switch (request->operation) {
+	case OPERATION_LOOK:
+		return look(&q);
+	case OPERATION_PASS:
+		return pass(&q);
+	case OPERATION_LIMIT:
+		if ((z = bpf_map_lookup_elem(&weft_zones, &q.t.zone)))
+			z->limit = request->limit;
+		break;
+	case OPERATION_SWEEP:
+		if (table && host && host->total) {
+			now = bpf_ktime_get_ns() + host->ahead;
+			bpf_for_each_map_elem(table, sweep, &now, 0);
+		}
+	}
+	return 0;
+}
