@@ -152,8 +152,19 @@ func TestMissesAreLimitedAndHitsAreNot(t *testing.T) {
 	c, _, p := twoPorts(t)
 	c.steps = bucket.New(0, 1)
 	c.Lookup(port1, p)
-	if got := c.Lookup(port1, new(packet.Packet)).Drop; got != flow.DropWalkLimit {
-		t.Errorf("a miss past the limit: %v", got)
+	miss := func(in pipeline.Ingress, mac uint64) flow.Reason {
+		var other packet.Packet
+		other.Key.SetUint(flow.EthDst, 100+mac)
+		return c.Lookup(in, &other).Drop
+	}
+	for mac := range uint64(spareSteps / stepsPerMiss) {
+		miss(port1, mac)
+	}
+	if own, other := miss(port1, 1<<20), miss(pipeline.Ingress{Port: 2}, 0); own != flow.DropWalkLimit || other != flow.DropNoRule {
+		t.Errorf("past the limit, a miss of the flooding port is %v, and another port's is %v", own, other)
+	}
+	if c.Age(time.Now()); miss(port1, 1<<20) != flow.DropNoRule {
+		t.Error("the port's allowance is not renewed")
 	}
 	if got := c.Lookup(port1, p); len(got.Outputs) != 1 {
 		t.Errorf("a hit past the limit: %v", got.Drop)

@@ -1,0 +1,170 @@
+package offload
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/weftnet/weft/datapath/flow"
+	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/datapath/internal/conntrack"
+	"github.com/weftnet/weft/datapath/internal/packet"
+	"github.com/weftnet/weft/datapath/internal/pipeline"
+	"github.com/weftnet/weft/datapath/internal/sample"
+)
+
+// advance moves the kernel's clock of connections on.
+func (r *rig) advance(d time.Duration) {
+	var host bpfHost
+	err := r.kernel.objects.WeftHost.Lookup(uint32(0), &host)
+	if host.Ahead += int64(d); err != nil || r.kernel.objects.WeftHost.Put(uint32(0), &host) != nil {
+		r.Fatal("cannot set the clock", err)
+	}
+}
+
+func (r *rig) connections() int64 {
+	var host bpfHost
+	if err := r.kernel.objects.WeftHost.Lookup(uint32(0), &host); err != nil {
+		r.Fatal(err)
+	}
+	return host.Total
+}
+
+func TestTheKernelsTableAgreesWithMemory(t *testing.T) {
+	var now time.Duration
+	r, states, most := newRig(t), map[conntrack.State]int{}, conntrack.Stats{}
+	zones := [2]*conntrack.Zone{conntrack.NewZone(r.kernel.Connections), conntrack.NewZone(&conntrack.Memory{Now: func() time.Duration { return now }})}
+	s := sample.New(1)
+	for i := range 30_000 {
+		// No sum of these steps comes near a timeout, so the time that the test takes does not matter.
+		if limit, step := sample.Pick(s, 2, 100, 100), sample.Pick(s, 20*time.Second, 100*time.Second, 2000*time.Second, 30*time.Hour); i%100 == 0 {
+			now += step + 7*time.Second/2
+			r.advance(step + 7*time.Second/2)
+			for _, z := range zones {
+				if err := z.Table.Open(z.ID, limit); err != nil {
+					t.Fatal(err)
+				}
+				if i%300 == 0 {
+					z.Table.Sweep()
+				}
+			}
+		}
+		var p packet.Packet
+		inbound, passes := s.OneIn(2), !s.OneIn(10)
+		frame := s.Talk(1, 2)
+		if inbound {
+			frame = s.Talk(2, 1)
+		}
+		p.Parse(frame, packet.Offload{})
+		p.Key.SetUint(flow.IPECN, s.Uint64N(4))
+		var got [2]string
+		for j, z := range zones {
+			var c conntrack.Packet
+			var reason flow.Reason
+			state := z.Look(&p, inbound, &c)
+			if states[state]++; passes && state != conntrack.Invalid {
+				reason = z.Pass(&p, &c, state)
+			}
+			most = z.Table.Stats(z.ID)
+			most.HandshakeNanoseconds = 0
+			got[j] = fmt.Sprintf("%v %v %+v", state, reason, most)
+		}
+		if got[0] != got[1] {
+			t.Fatalf("packet %d, %s: the kernel says\n%s, and memory\n%s", i, p.Summary(), got[0], got[1])
+		}
+	}
+	if len(states) < 6 || min(most.Handshakes, most.Refused, most.Resets, most.Congested) < 50 {
+		t.Errorf("too few cases: %v, %+v", states, most)
+	}
+	r.kernel.Connections.Close(zones[0].ID)
+	if r.kernel.Connections.Sweep(); r.connections() != 0 {
+		t.Errorf("%d connections outlive their zone", r.connections())
+	}
+}
+
+// A goPath runs packets to their end, and keeps what comes out.
+type goPath struct {
+	lookup func(pipeline.Ingress, *packet.Packet) *pipeline.Verdict
+	sent   [][]byte
+	logs   int
+}
+
+func (g *goPath) Resume(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict {
+	return g.lookup(in, p)
+}
+func (g *goPath) Log(pipeline.Log, *packet.Packet) { g.logs++ }
+func (g *goPath) MayReject() bool                  { return true }
+func (g *goPath) Flush()                           {}
+
+func (g *goPath) Send(_ *pipeline.Target, p *packet.Packet, _ bool) flow.Reason {
+	g.sent = append(g.sent, slices.Clone(p.Data))
+	return 0
+}
+
+func (g *goPath) run(in pipeline.Ingress, frame []byte) {
+	var p packet.Packet
+	p.Parse(slices.Clone(frame), packet.Offload{})
+	g.sent, g.logs = nil, 0
+	(&pipeline.Runner{Stages: g}).Run(g.lookup(in, &p), &p, g)
+}
+
+// A host that offloads, with all its caches, must do what plain walks over Memory do.
+func TestStatefulLayersAgreeWithPlainWalks(t *testing.T) {
+	r, did := newRig(t), map[string]int{}
+	for seed := range 30 {
+		s, plain := sample.New(seed), pipeline.NewNetwork()
+		r.network.Connections = r.kernel.Connections
+		r.apply(&hostproto.Update{Kind: hostproto.Update_KIND_DELETE})
+		cached, walked := &goPath{lookup: r.cache.Lookup}, &goPath{lookup: func(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict {
+			v := plain.Walk(in, p)
+			return &v
+		}}
+		for range 3 {
+			u := s.Firewalled()
+			r.apply(u)
+			if change, err := plain.Prepare(u); err != nil || plain.Commit(change) != nil {
+				t.Fatal(err)
+			}
+			r.cache.Age(time.Time{}) // which renews the allowance of walks
+			for i := range 150 {
+				from, to := sample.Pick[byte](s, 1, 1, 2, 3), sample.Pick[byte](s, 2, 3)
+				in := pipeline.Ingress{Port: int64(from)}
+				if from != 1 {
+					to = 1
+				}
+				if from == 3 {
+					in = pipeline.Ingress{Host: sample.Hosts[0], Label: sample.FloodLabel + 1}
+				}
+				frame := s.Talk(from, to)
+				walked.run(in, frame)
+				what := "in the kernel"
+				if cached.sent, cached.logs = nil, 0; from == 2 || !r.runToEnd(in, frame, to == 3, cached) {
+					what = "in Go"
+					cached.run(in, frame)
+				}
+				if !slices.EqualFunc(cached.sent, walked.sent, sameFrame) || cached.logs > walked.logs || what == "in the kernel" && walked.logs > 0 {
+					t.Fatalf("seed %d, packet %d, %s:\n%x became\n%x, and not\n%x; %d logs, and not %d", seed, i, what, frame, cached.sent, walked.sent, cached.logs, walked.logs)
+				}
+				did[fmt.Sprint(len(walked.sent), " sent ", what)]++
+			}
+		}
+	}
+	if min(did["0 sent in the kernel"], did["1 sent in the kernel"], did["1 sent in Go"]) < 500 {
+		t.Errorf("too few cases: %v", did)
+	}
+}
+
+// runToEnd reports whether the program has seen to a frame, and gives what it has sent to g.
+func (r *rig) runToEnd(in pipeline.Ingress, frame []byte, tunnelled bool, g *goPath) bool {
+	result, out := r.run(in, frame)
+	if result == netlink.TC_ACT_REDIRECT && tunnelled {
+		out = out[packet.VXLANOverhead:]
+	}
+	if result == netlink.TC_ACT_REDIRECT {
+		g.sent = [][]byte{out}
+	}
+	return result != missed
+}
