@@ -52,6 +52,9 @@ type Network struct {
 	Links     []Link     // between switches, in order of id
 	Endpoints []Endpoint // one for each port of an endpoint, in order of id and Number
 
+	SecurityGroups []SecurityGroup // in order of name
+	AddressSets    []AddressSet    // in order of name
+
 	// Holders are the physical nodes that may hold the network, in order of id.
 	Holders []Holder
 	// FreedLabels counts the labels that wait for [Store.Acknowledge].
@@ -78,6 +81,8 @@ type Switch struct {
 	Node *Stop
 	// Fixed says that the document names that node, so that the switch never moves.
 	Fixed bool
+	// Firewall guards the port of each of its endpoints, beside that port's own. It is nil if there is none.
+	Firewall *Firewall
 }
 
 // A Link joins two ports of switches, which may be the same switch.
@@ -129,6 +134,7 @@ type Endpoint struct {
 	PortSecurity bool
 	Enabled      bool // false if the port at either end of the link is down
 	Label        Label
+	Policy       *PortPolicy // nil if it has none
 }
 
 // PortName returns the endpoint's name, with ":NUMBER" if it has several ports.
