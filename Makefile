@@ -2,8 +2,8 @@ LINT_VERSION := v2.15.0
 TOOLS        ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/weft
 LINT         := $(TOOLS)/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-TEST_PACKAGES     := gcc libc6-dev tshark sqlite3 mariadb-server memcached iproute2 procps python3-os-ken openvswitch-switch openvswitch-testcontroller
-BENCH_PACKAGES    := gcc libc6-dev iperf3 sockperf openvswitch-switch
+TEST_PACKAGES     := gcc libc6-dev tshark sqlite3 mariadb-server memcached iproute2 procps keepalived python3-os-ken openvswitch-switch openvswitch-testcontroller
+BENCH_PACKAGES    := gcc libc6-dev iperf3 sockperf nftables openvswitch-switch
 FABRIC_PACKAGES   := gcc libc6-dev openvswitch-switch
 CBENCH_PACKAGES   := gcc libc6-dev mariadb-server memcached
 SCALE_PACKAGES    := gcc libc6-dev mariadb-server memcached python3 ovn-central
@@ -13,7 +13,7 @@ GENERATE_PACKAGES := clang llvm libbpf-dev protobuf-compiler
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=CI,WEFT_BINARY,WEFT_TESTDATA)
 GO_TEST := go test -count=1 $(if $(AS_ROOT),-exec '$(AS_ROOT)')
 
-.PHONY: build demo test test-packages lint unit e2e conformance bench bench-apps bench-cbench bench-fabric bench-scale generate clean
+.PHONY: build demo test test-packages lint unit e2e conformance bench bench-apps bench-cbench bench-fabric bench-firewall bench-scale generate clean
 .NOTPARALLEL:
 
 build:
@@ -51,6 +51,10 @@ bench:
 	@.ci/install-packages $(BENCH_PACKAGES)
 	go build -o bin/ ./cmd/weft ./bench/datapaths
 	$(AS_ROOT) bin/datapaths -weft bin/weft $(ARGS)
+
+bench-firewall:
+	$(MAKE) bench ARGS='-paths vxlan,weft-ebpf,nftables,weft-firewall,weft-50k -measures tcp,connect $(ARGS)'
+	$(MAKE) bench ARGS='-paths weft-ebpf,weft-go -measures hold -rounds 1'
 
 bench-apps:
 	go build -o bin/ ./cmd/weft ./bench/apps

@@ -41,8 +41,8 @@ func parseFlags() (o options, err error) {
 	flag.StringVar(&o.weft, "weft", "bin/weft", "the weft `binary`")
 	flag.IntVar(&o.rounds, "rounds", 13, "how often to run each path")
 	flag.IntVar(&o.seconds, "seconds", 1, "the length of each measurement")
-	chosenPaths := flag.String("paths", names(paths), "the paths to run")
-	chosenMeasures := flag.String("measures", names(measures), "what to measure")
+	chosenPaths := flag.String("paths", names(paths[:5]), "the paths to run, of "+names(paths))
+	chosenMeasures := flag.String("measures", "tcp,udp,latency,idle", "what to measure, of "+names(measures))
 	flag.Parse()
 	if flag.NArg() > 0 {
 		return o, fmt.Errorf("unexpected argument %q: see -help", flag.Arg(0))
@@ -93,7 +93,7 @@ func run(ctx context.Context, o options) error {
 				return fmt.Errorf("%s: %w", p, err)
 			}
 			all.add(p.name, found)
-			fmt.Fprintf(os.Stderr, "round %d/%d  %-9s  %s\n", round+1, o.rounds, p, found)
+			fmt.Fprintf(os.Stderr, "round %d/%d  %-13s  %s\n", round+1, o.rounds, p, found)
 		}
 	}
 	fmt.Printf("\nMedian (least-most) of %d rounds of %d s\n\n%s", o.rounds, o.seconds, all.report(o.paths))

@@ -28,7 +28,9 @@ var measures = []measure{
 	{"tcp", measureTCP},
 	{"udp", measureUDP},
 	{"latency", measureLatency},
+	{"connect", measureConnecting},
 	{"idle", measureIdle},
+	{"hold", measureHolding},
 }
 
 const (

@@ -31,6 +31,9 @@ var paths = []path{
 	{"ovs", openVSwitch},
 	{"weft-ebpf", weft(lab.OffloadAuto, "ebpf")},
 	{"weft-go", weft(lab.OffloadOff, "go")},
+	{"nftables", nftables},
+	{"weft-firewall", firewalled(0)},
+	{"weft-50k", firewalled(50_000)},
 }
 
 const vni = 7
@@ -77,12 +80,16 @@ func kernelVXLAN(_ context.Context, w *wire) error {
 	})
 }
 
+func (w *wire) apply(ctx context.Context) error {
+	return w.Apply(ctx, lab.Spec("bench", "wire", w.client, w.server))
+}
+
 func weft(offload lab.Offload, datapath string) func(context.Context, *wire) error {
 	return func(ctx context.Context, w *wire) error {
 		if err := w.StartWeft(ctx, offload); err != nil {
 			return err
 		}
-		if err := w.Apply(ctx, lab.Spec("bench", "wire", w.client, w.server)); err != nil {
+		if err := w.apply(ctx); err != nil {
 			return err
 		}
 		return w.bothEnds(func(g *lab.Guest, _ *lab.Host) error {

@@ -14,13 +14,15 @@ type quantity struct {
 }
 
 var (
-	throughput = quantity{"TCP Gbit/s", 2}
-	packetRate = quantity{"64-byte UDP kpps", 0}
-	latency    = quantity{"one-way µs", 1}
-	idleMemory = quantity{"idle MiB", 1}
-	idleCPU    = quantity{"idle % of a core", 2}
+	throughput      = quantity{"TCP Gbit/s", 2}
+	packetRate      = quantity{"64-byte UDP kpps", 0}
+	latency         = quantity{"one-way µs", 1}
+	connectRate     = quantity{"1,000 connections/s", 1}
+	connectionBytes = quantity{"bytes a connection", 0}
+	idleMemory      = quantity{"idle MiB", 1}
+	idleCPU         = quantity{"idle % of a core", 2}
 
-	quantities = []quantity{throughput, packetRate, latency, idleMemory, idleCPU}
+	quantities = []quantity{throughput, packetRate, latency, connectRate, connectionBytes, idleMemory, idleCPU}
 )
 
 func (q quantity) format(value float64) string { return fmt.Sprintf("%.*f", q.decimals, value) }
@@ -53,6 +55,13 @@ var targets = []target{
 	{"weft-go", "ovs", throughput, "≥", 3.0},
 	{"weft-go", "ovs", packetRate, "≥", 1.0},
 	{"weft-go", "ovs", latency, "≤", 0.8},
+	{"weft-ebpf", "vxlan", connectRate, "≥", 1.0},
+	{"weft-firewall", "nftables", connectRate, "≥", 0.7},
+	{"weft-50k", "nftables", connectRate, "≥", 0.7},
+	{"weft-50k", "weft-ebpf", throughput, "≥", 0.95},
+	{"weft-50k", "nftables", throughput, "≥", 1.1},
+	{"weft-ebpf", "", connectionBytes, "<", 400},
+	{"weft-go", "", connectionBytes, "<", 400},
 	{"weft-ebpf", "", idleMemory, "<", 40},
 	{"weft-ebpf", "", idleCPU, "<", 1},
 	{"weft-go", "", idleMemory, "<", 40},
@@ -131,7 +140,7 @@ func (r results) judge(t target) []string {
 	result, bound := t.quantity.format(value), fmt.Sprintf("%s %g", t.relation, t.bound)
 	if t.against != "" {
 		value /= median(other)
-		result, bound = fmt.Sprintf("%.3f× %s", value, t.against), fmt.Sprintf("%s %.1f×", t.relation, t.bound)
+		result, bound = fmt.Sprintf("%.3f× %s", value, t.against), strings.TrimSuffix(fmt.Sprintf("%s %.2f", t.relation, t.bound), "0")+"×"
 	}
 	verdict := "MISSED"
 	if t.metBy(value) {

@@ -32,6 +32,8 @@ type Guest struct {
 	IPv4, IPv6 netip.Addr
 	// Trusted turns port security off in the guest's Spec.
 	Trusted bool
+	// Keys, unless empty, are added to its Spec: "security_groups: [web]".
+	Keys string
 }
 
 // AddGuest makes a guest and plugs it in. Guests of the same number have the
@@ -133,6 +135,9 @@ func (g *Guest) Endpoint(virtualSwitch string) string {
 		g.Name, virtualSwitch, g.Host.Name, g.Interface, g.MAC, g.IPv4, g.IPv6)
 	if g.Trusted {
 		keys += ", port_security: false"
+	}
+	if g.Keys != "" {
+		keys += ", " + g.Keys
 	}
 	return keys
 }

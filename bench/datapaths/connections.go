@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"regexp"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+)
+
+// measureConnecting opens TCP connections, which the server closes, with two clients and two servers.
+func measureConnecting(_ context.Context, w *wire, seconds int, found readings) error {
+	const threads = 2
+	w.servers++
+	address := &unix.SockaddrInet4{Addr: w.server.IPv4.As4(), Port: serverPort + w.servers}
+	var listener int
+	err := w.server.Do(func() (err error) {
+		if listener, err = unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0); err != nil {
+			return err
+		}
+		return errors.Join(unix.Bind(listener, address), unix.Listen(listener, 1024))
+	})
+	if err != nil {
+		return err
+	}
+	defer unix.Close(listener)
+
+	var servers, clients errgroup.Group
+	var made atomic.Int64
+	began := time.Now()
+	for range threads {
+		servers.Go(func() error {
+			for {
+				if fd, _, err := unix.Accept4(listener, unix.SOCK_CLOEXEC); err == nil {
+					unix.Close(fd)
+				} else if err == unix.EINVAL { // it has been shut down
+					return nil
+				}
+			}
+		})
+		clients.Go(func() error {
+			return w.client.Do(func() error {
+				for ; time.Since(began) < time.Duration(seconds)*time.Second; made.Add(1) {
+					if err := connectOnce(address); err != nil {
+						return err
+					}
+				}
+				return nil
+			})
+		})
+	}
+	err = clients.Wait()
+	found[connectRate] = float64(made.Load()) / time.Since(began).Seconds() / 1e3
+	return errors.Join(err, unix.Shutdown(listener, unix.SHUT_RD), servers.Wait())
+}
+
+func connectOnce(to unix.Sockaddr) error {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	if err := unix.Connect(fd, to); err != nil && err != unix.EINPROGRESS {
+		return fmt.Errorf("connect: %w", err)
+	}
+	for {
+		switch n, err := unix.Read(fd, make([]byte, 1)); {
+		case n == 0:
+			return nil
+		case err != unix.EAGAIN:
+			return fmt.Errorf("the server has not closed: %w", err)
+		}
+		if n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 10_000); n == 0 && err == nil {
+			return errors.New("a connection has taken 10 s")
+		}
+	}
+}
+
+// measureHolding gives the server's port its first firewall, fills that with UDP connections,
+// and records what the agent and the whole kernel have grown by.
+func measureHolding(ctx context.Context, w *wire, _ int, found readings) error {
+	const sockets, ports = 500, 1000
+	if w.Controller == nil || w.server.Keys != "" {
+		return nil
+	}
+	before, err := w.memory()
+	if w.server.Keys = firewall(0); err == nil {
+		err = w.apply(ctx)
+	}
+	held := 0
+	for try := 0; err == nil && held < sockets*ports; try++ { // the Go path may drop some
+		if try == 5 {
+			return fmt.Errorf("the port holds only %d connections", held)
+		}
+		for i := 0; i < sockets && err == nil; i++ {
+			err = w.sendToPorts(uint16(10_000+i), ports)
+		}
+		if err == nil {
+			held, err = w.connections(ctx)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	after, err := w.memory()
+	found[connectionBytes] = float64(after-before) / float64(held)
+	return err
+}
+
+func (w *wire) sendToPorts(from uint16, n int) error {
+	conn, err := w.client.ListenUDP(netip.AddrPortFrom(w.client.IPv4, from))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	for i := 0; i < n && err == nil; i++ {
+		_, err = conn.WriteToUDPAddrPort(nil, netip.AddrPortFrom(w.server.IPv4, uint16(5000+i)))
+	}
+	time.Sleep(2 * time.Millisecond) // for the agents to catch up
+	return err
+}
+
+func (w *wire) connections(ctx context.Context) (n int, err error) {
+	out, err := w.Weft(ctx, "connections", "bench/wire", "-o", "json")
+	var ports []struct {
+		Open     int
+		HalfOpen int `json:"half_open"`
+	}
+	if err == nil {
+		err = json.Unmarshal([]byte(out), &ports)
+	}
+	for _, p := range ports {
+		n += p.Open + p.HalfOpen
+	}
+	return n, err
+}
+
+var kernelMemory = regexp.MustCompile(`(?m)^(?:SUnreclaim|VmallocUsed|Percpu): +(\d+) kB`)
+
+// memory returns the bytes of the server's agent, and of all that the kernel has allocated and cannot reclaim.
+func (w *wire) memory() (int, error) {
+	total, err := residentBytes(w.server.Host.Agent)
+	info, failure := os.ReadFile("/proc/meminfo")
+	for _, match := range kernelMemory.FindAllSubmatch(info, -1) {
+		kilobytes, _ := strconv.Atoi(string(match[1]))
+		total += kilobytes << 10
+	}
+	return total, errors.Join(err, failure)
+}
