@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"bytes"
 	"net/netip"
 	"slices"
 	"strings"
@@ -31,6 +32,7 @@ type delta struct {
 type portChange struct {
 	endpoint *schema.Endpoint // in a delta a copy, so that it does not keep its version alive
 	paths    []*hostproto.Path
+	firewall []byte // the part of its attachment that is, encoded
 	remote   []byte // what other hosts get, encoded; nil if they cannot tell the difference
 }
 
@@ -59,6 +61,7 @@ func newDelta(from, to *version, c *run.Commit) *delta {
 	d, shared := &delta{mark: to.mark()}, &hostproto.Update{}
 	if from.view != to.view || from.move != to.move {
 		d.compareMappings(from, to, shared)
+		to.policy.AddShared(shared, from.policy)
 		for _, s := range shared.Switches {
 			if !hasSwitch(from.view, s.Id) {
 				to.program.Encode(container.SwitchID(s.Id), shared)
@@ -121,12 +124,12 @@ func (d *delta) compareMappings(from, to *version, shared *hostproto.Update) {
 			shared.RemovedPorts = append(shared.RemovedPorts, old.PortID)
 			return
 		}
-		ip, paths := tunnelIP(to.view, now.HostID), to.portPaths(now)
+		ip, paths, firewall := tunnelIP(to.view, now.HostID), to.portPaths(now), to.policy.Attachment(now.PortID)
 		if old == nil || !sameMapping(old, now) || tunnelIP(from.view, old.HostID) != ip ||
 			!slices.EqualFunc(from.portPaths(old), paths, func(a, b *hostproto.Path) bool { return proto.Equal(a, b) }) {
-			d.ports = append(d.ports, portChange{new(*now), paths, remote.encode(now, paths, ip)})
-		} else if !sameAttachment(old, now) {
-			d.ports = append(d.ports, portChange{endpoint: new(*now), paths: paths})
+			d.ports = append(d.ports, portChange{new(*now), paths, firewall, remote.encode(now, paths, ip)})
+		} else if !sameAttachment(old, now) || !bytes.Equal(from.policy.Attachment(old.PortID), firewall) {
+			d.ports = append(d.ports, portChange{endpoint: new(*now), paths: paths, firewall: firewall})
 		}
 	})
 }
@@ -152,7 +155,15 @@ func sameMapping(a, b *schema.Endpoint) bool {
 }
 
 func sameAttachment(a, b *schema.Endpoint) bool {
-	return a.Interface == b.Interface && a.MAC == b.MAC && a.PortSecurity == b.PortSecurity && slices.Equal(a.IPs, b.IPs)
+	return a.Interface == b.Interface && a.MAC == b.MAC && a.PortSecurity == b.PortSecurity && slices.Equal(a.IPs, b.IPs) &&
+		slices.Equal(allowedAddresses(a), allowedAddresses(b))
+}
+
+func allowedAddresses(e *schema.Endpoint) []netip.Prefix {
+	if e.Policy == nil {
+		return nil
+	}
+	return e.Policy.AllowedAddresses
 }
 
 // concerns reports whether the delta changes anything on a host.
@@ -172,7 +183,7 @@ func (d *delta) appendUpdate(frames []byte, u *hostproto.Update, hostID int64) [
 	}()
 	for i := range d.ports {
 		if p := &d.ports[i]; p.endpoint.HostID == hostID {
-			u.Ports = append(u.Ports, localPort(p.endpoint, p.paths, layers))
+			u.Ports = append(u.Ports, p.local(layers))
 		} else {
 			size += len(p.remote)
 		}
@@ -196,6 +207,7 @@ func newSnapshot(v *version) *delta {
 		rules = v.program.AppendRules(rules, container.SwitchID(v.view.Switches[i].ID), u)
 	}
 	v.addCarriers(u, nil)
+	v.policy.AddShared(u, nil)
 	for i := range v.view.Links {
 		u.Links = append(u.Links, v.linkMessage(&v.view.Links[i]))
 	}
@@ -204,7 +216,7 @@ func newSnapshot(v *version) *delta {
 	for i := range v.view.Endpoints {
 		e := &v.view.Endpoints[i]
 		paths := v.portPaths(e)
-		d.ports[i] = portChange{e, paths, remote.encode(e, paths, tunnelIP(v.view, e.HostID))}
+		d.ports[i] = portChange{e, paths, v.policy.Attachment(e.PortID), remote.encode(e, paths, tunnelIP(v.view, e.HostID))}
 	}
 	return d
 }
@@ -242,15 +254,16 @@ func (r *remotePorts) encode(e *schema.Endpoint, paths []*hostproto.Path, tunnel
 	return appendEncoded(nil, r.Update)
 }
 
-// localPort describes a port to its own host, which alone gets its layers. Those
+// local describes the port to its own host, which alone gets its layers. Those
 // are added to a buffer, which the message then points into.
-func localPort(e *schema.Endpoint, paths []*hostproto.Path, layers *[]byte) *hostproto.Port {
-	p := fillPort(&hostproto.Port{}, e, paths)
+func (c *portChange) local(layers *[]byte) *hostproto.Port {
+	e, start := c.endpoint, len(*layers)
+	p := fillPort(&hostproto.Port{}, e, c.paths)
 	p.Attachment = &hostproto.Attachment{Interface: text(e.Interface), Mac: e.MAC[:]}
 	if e.PortSecurity {
-		start := len(*layers)
-		*layers = portsec.AppendEncoded(*layers, flow.MAC(e.MAC), e.IPs)
-		p.Attachment.ProtoReflect().SetUnknown((*layers)[start:])
+		*layers = portsec.AppendEncoded(*layers, flow.MAC(e.MAC), e.IPs, allowedAddresses(e)...)
 	}
+	*layers = append(*layers, c.firewall...)
+	p.Attachment.ProtoReflect().SetUnknown((*layers)[start:])
 	return p
 }

@@ -64,32 +64,53 @@ func refuse(why string, base flow.Match, field flow.Field, values ...uint64) (ru
 }
 
 // Layers returns port security for an endpoint. Besides ips, the endpoint may
-// use the link-local address that derives from its MAC.
-func Layers(mac flow.MAC, ips []netip.Addr) []flow.Layer {
-	if linkLocal := mac.LinkLocal(); !slices.Contains(ips, linkLocal) {
-		ips = append(slices.Clip(ips), linkLocal)
+// use the link-local address that derives from its MAC, and any in allowed.
+func Layers(mac flow.MAC, ips []netip.Addr, allowed ...netip.Prefix) []flow.Layer {
+	var sources []source
+	add := func(kind string, p netip.Prefix) {
+		if !slices.ContainsFunc(sources, func(s source) bool { return s.Prefix == p }) {
+			sources = append(sources, source{p, kind})
+		}
+	}
+	for _, ip := range append(slices.Clip(ips), mac.LinkLocal()) {
+		add("own", netip.PrefixFrom(ip, ip.BitLen()))
+	}
+	for _, p := range allowed {
+		add("allowed", p.Masked())
 	}
 	return []flow.Layer{
-		{Name: "port-security", Out: sourceRules(mac, ips)},
-		{Name: "port-security-nd", Out: ndRules(mac, ips)},
+		{Name: "port-security", Out: sourceRules(mac, sources)},
+		{Name: "port-security-nd", Out: ndRules(mac, sources)},
 	}
 }
 
-func sourceRules(mac flow.MAC, ips []netip.Addr) []flow.Rule {
-	rules := make([]flow.Rule, 0, 3*len(ips)+7+len(lastSourceRules))
+// A source is some addresses that the endpoint may use.
+type source struct {
+	netip.Prefix
+	kind string // "own" or "allowed", for origins
+}
+
+// in requires a field to hold one of the addresses.
+func (s source) in(m flow.Match, f flow.Field) flow.Match {
+	const ones = ^uint64(0)
+	free := s.Addr().BitLen() - s.Bits()
+	return m.Masked(f, flow.IP(s.Addr()), flow.Value{Hi: ones << max(free-64, 0), Lo: ones << free})
+}
+
+func sourceRules(mac flow.MAC, sources []source) []flow.Rule {
+	rules := make([]flow.Rule, 0, 3*len(sources)+7+len(lastSourceRules))
 	allow := func(priority uint16, why string, m flow.Match) {
 		rules = append(rules, flow.Rule{Priority: priority, Match: m.Equal(flow.EthSrc, mac.Value()), Origin: why})
 	}
 	ownARP := arp.Equal(flow.ARPSenderMAC, mac.Value())
 	request, reply := ownARP.Is(flow.ARPOp, flow.ARPRequest), ownARP.Is(flow.ARPOp, flow.ARPReply)
-	for _, addr := range ips {
-		ip := flow.IP(addr)
-		if addr.Is4() {
-			allow(priorityOwn, "own address", ipv4.Equal(flow.IPv4Src, ip))
-			allow(priorityOwn, "own ARP", request.Equal(flow.ARPSenderIP, ip))
-			allow(priorityOwn, "own ARP", reply.Equal(flow.ARPSenderIP, ip))
+	for _, s := range sources {
+		if s.Addr().Is4() {
+			allow(priorityOwn, s.kind+" address", s.in(ipv4, flow.IPv4Src))
+			allow(priorityOwn, s.kind+" ARP", s.in(request, flow.ARPSenderIP))
+			allow(priorityOwn, s.kind+" ARP", s.in(reply, flow.ARPSenderIP))
 		} else {
-			allow(priorityOwn, "own address", ipv6.Equal(flow.IPv6Src, ip))
+			allow(priorityOwn, s.kind+" address", s.in(ipv6, flow.IPv6Src))
 		}
 	}
 	allow(priorityNoAddress, "ARP probe", request.Is(flow.ARPSenderIP, 0))
@@ -104,8 +125,8 @@ func sourceRules(mac flow.MAC, ips []netip.Addr) []flow.Rule {
 
 // ndRules lets a solicitation carry a source option and an advertisement a
 // target option (RFC 4861, section 4), with the endpoint's MAC.
-func ndRules(mac flow.MAC, ips []netip.Addr) []flow.Rule {
-	rules := make([]flow.Rule, 0, 2*len(ips)+4+len(lastNDRules))
+func ndRules(mac flow.MAC, sources []source) []flow.Rule {
+	rules := make([]flow.Rule, 0, 2*len(sources)+4+len(lastNDRules))
 	allow := func(why string, m flow.Match, option flow.Field) {
 		rules = append(rules,
 			flow.Rule{Priority: priorityOwn, Match: m, Origin: why},
@@ -115,9 +136,9 @@ func ndRules(mac flow.MAC, ips []netip.Addr) []flow.Rule {
 	allow("own solicitation", bare.Is(flow.ICMPType, flow.NDRouterSolicit), flow.NDSourceMAC)
 	allow("own solicitation", bare.Is(flow.ICMPType, flow.NDNeighbourSolicit), flow.NDSourceMAC)
 	advert := bare.Is(flow.ICMPType, flow.NDNeighbourAdvert)
-	for _, ip := range ips {
-		if ip.Is6() {
-			allow("own advertisement", advert.Equal(flow.NDTarget, flow.IP(ip)), flow.NDTargetMAC)
+	for _, s := range sources {
+		if s.Addr().Is6() {
+			allow(s.kind+" advertisement", s.in(advert, flow.NDTarget), flow.NDTargetMAC)
 		}
 	}
 	return append(rules, lastNDRules...)

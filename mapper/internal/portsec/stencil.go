@@ -30,8 +30,11 @@ var stencils [maxStencilIPs + 1][maxStencilIPs + 1]struct {
 	stencil
 }
 
-// AppendEncoded adds to b a hostproto.Attachment that has only Layers(mac, ips).
-func AppendEncoded(b []byte, mac flow.MAC, ips []netip.Addr) []byte {
+// AppendEncoded adds to b a hostproto.Attachment that has only Layers(mac, ips, allowed...).
+func AppendEncoded(b []byte, mac flow.MAC, ips []netip.Addr, allowed ...netip.Prefix) []byte {
+	if len(allowed) > 0 {
+		return append(b, encode(mac, ips, allowed...)...)
+	}
 	v4 := len(ips)
 	if i := slices.IndexFunc(ips, netip.Addr.Is6); i >= 0 {
 		v4 = i
@@ -51,9 +54,9 @@ func AppendEncoded(b []byte, mac flow.MAC, ips []netip.Addr) []byte {
 	return encoded
 }
 
-func encode(mac flow.MAC, ips []netip.Addr) []byte {
+func encode(mac flow.MAC, ips []netip.Addr, allowed ...netip.Prefix) []byte {
 	a := &hostproto.Attachment{}
-	for _, layer := range Layers(mac, ips) {
+	for _, layer := range Layers(mac, ips, allowed...) {
 		a.Layers = append(a.Layers, hostproto.EncodeLayer(layer))
 	}
 	encoded, err := proto.Marshal(a)

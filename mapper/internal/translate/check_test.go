@@ -98,6 +98,8 @@ func TestWhatOneSwitchCannotDoIsRefusedWithoutATrace(t *testing.T) {
 		{extended, with(deferring, flow.Rule{Table: 1, Match: flow.Match{}.Is(flow.EthType, flow.EthMPLS), Actions: []flow.Action{pop}}), "cannot both pop"},
 		{extended, func(u *hostproto.Update) { with(deferring)(u); groups(u, groupOf(1, pop)) }, "cannot both pop"},
 		{extended, layered(flow.Layer{Name: "in", In: []flow.Rule{{}}}), "checks frames to the guest"},
+		{extended, layered(flow.Layer{Name: "state", Stateful: true}), "tracks connections"},
+		{extended, layered(flow.Layer{Name: "groups", Groups: []flow.RuleGroup{{Name: "g", Shared: true}}}), "has groups of rules"},
 		{extended, layered(slices.Repeat([]flow.Layer{{Name: "out", Out: []flow.Rule{{}}}}, 5)...), "room for 4 layers"},
 		{plain, with(flow.Rule{Match: flow.Match{}.Is(flow.TunnelID, 1)}), "no tunnel_id to spare"},
 		{plain, with(do(flow.Set(flow.TunnelID, flow.Uint(1)))), "no tunnel_id to spare"},

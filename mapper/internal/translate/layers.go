@@ -18,6 +18,8 @@ func (b *build) layers(place uint64, msgs []*hostproto.Layer) uint8 {
 		switch {
 		case err != nil:
 			b.fail(err)
+		case l.Stateful || len(l.Groups) > 0:
+			b.fail(fmt.Errorf("layer %q tracks connections or has groups of rules, which an OpenFlow switch cannot; attach the endpoint to a host", l.Name))
 		case len(l.In) > 0:
 			b.fail(fmt.Errorf("layer %q checks frames to the guest, which an OpenFlow switch cannot; attach the endpoint to a host", l.Name))
 		case len(l.Out) > 0:
