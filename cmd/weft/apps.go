@@ -24,7 +24,7 @@ func newApp() *cobra.Command {
 
 func newLogs() *cobra.Command {
 	var network qualified
-	cmd := &cobra.Command{Use: "logs TENANT/NETWORK", Short: "Print the log of a network's app", Args: network.takes("TENANT/NETWORK")}
+	cmd := &cobra.Command{Use: "logs TENANT/NETWORK", Short: "Print the log of a network's app and firewalls", Args: network.takes("TENANT/NETWORK")}
 	follow := cmd.Flags().BoolP("follow", "f", false, "keep printing new lines, until Ctrl-C")
 	return client(cmd, func(ctx context.Context, c *cli.Client, _ []string) error {
 		return c.Logs(ctx, network.tenant, network.name, *follow)

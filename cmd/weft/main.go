@@ -31,7 +31,8 @@ func main() {
 func newRoot() *cobra.Command {
 	root := group("weft", "Give each tenant of shared machines its own network",
 		newController(), newAgent(), newApply(), newGet(), newDelete(), newDrain(), newUndrain(),
-		newApp(), newLogs(), newRules(), newFlows(), newTrace(), newLookup(), newImport(), newCertificate(), newPlan(), newDB(), newDemo())
+		newApp(), newLogs(), newRules(), newFlows(), newFirewall(), newConnections(), newTrace(),
+		newLookup(), newImport(), newCertificate(), newPlan(), newDB(), newDemo())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(flagError)
 	return root

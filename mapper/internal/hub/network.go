@@ -41,6 +41,7 @@ type network struct {
 	recorded     schema.Progress    // what the store last heard
 	unsettledFor int                // rounds of that
 	senders      *senders           // of view; made for the first packet-out
+	packetLog    packetLog
 }
 
 // A version is a network as hosts should have it.

@@ -158,6 +158,8 @@ func (s *Session) Reply(part *hostproto.Reply) {
 	}
 	if !q.abandoned {
 		q.reply.Counters, q.reply.Flows = append(q.reply.Counters, part.Counters...), append(q.reply.Flows, part.Flows...)
+		q.reply.LayerCounters = append(q.reply.LayerCounters, part.LayerCounters...)
+		q.reply.Connections = append(q.reply.Connections, part.Connections...)
 		q.reply.Program = append(q.reply.Program, part.Program...)
 		q.reply.Trace = cmp.Or(part.Trace, q.reply.Trace)
 	}

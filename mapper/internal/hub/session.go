@@ -165,6 +165,8 @@ func (s *Session) Receive(m *hostproto.HostMessage) {
 		s.SetStatus(body.Status)
 	case *hostproto.HostMessage_PacketIn:
 		s.PacketIn(body.PacketIn)
+	case *hostproto.HostMessage_Logged:
+		s.Logged(body.Logged)
 	case *hostproto.HostMessage_Reply:
 		s.Reply(body.Reply)
 	}

@@ -89,6 +89,8 @@ func (s *Server) Handler() http.Handler {
 	huma.Get(a, "/v1/networks/{tenant}/{name}/logs", s.logs)
 	huma.Get(a, "/v1/networks/{tenant}/{name}/rules", s.rules)
 	huma.Get(a, "/v1/networks/{tenant}/{name}/flows", s.flows)
+	huma.Get(a, "/v1/networks/{tenant}/{name}/firewall", s.firewall)
+	huma.Get(a, "/v1/networks/{tenant}/{name}/connections", s.connections)
 	huma.Post(a, "/v1/networks/{tenant}/{name}/trace", s.trace, func(o *huma.Operation) { o.MaxBodyBytes = 64 << 10 })
 	s.registerLookups(a)
 	s.registerFabric(a)

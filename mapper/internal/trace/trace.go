@@ -16,8 +16,10 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/mapper/api"
+	"github.com/weftnet/weft/mapper/internal/firewall"
 	"github.com/weftnet/weft/schema"
 	"github.com/weftnet/weft/schema/spelling"
 )
@@ -203,7 +205,7 @@ func verdict(hops []api.Hop) string {
 			others = append(others, "unknown: "+hop.Error)
 		}
 		if hop.Drop != "" {
-			drops = append(drops, fmt.Sprintf("dropped on %s: %s", hop.Host, hop.Drop))
+			drops = append(drops, describeDrop(hop))
 		}
 		for _, e := range hop.Exits {
 			switch {
@@ -227,6 +229,27 @@ func verdict(hops []api.Hop) string {
 		parts = []string{fmt.Sprintf("%d copies delivered to endpoints %s", len(delivered), brief(delivered, ", "))}
 	}
 	return brief(slices.Concat(parts, slices.Compact(others), drops), "; ")
+}
+
+// describeDrop also says which firewall dropped a packet, and by which rule.
+func describeDrop(hop api.Hop) string {
+	plain := fmt.Sprintf("dropped on %s: %s", hop.Host, hop.Drop)
+	if hop.Drop != flow.DropFirewall.String() {
+		return plain
+	}
+	for _, step := range slices.Backward(hop.Steps) {
+		place, inFirewall := strings.CutPrefix(step.Place, "layer "+firewall.LayerName+" of ")
+		endpoint, _, _ := strings.Cut(place, ",")
+		direction, _, _ := strings.Cut(step.Event, ":")
+		switch {
+		case !inFirewall || step.Owner == "" || strings.HasSuffix(step.Event, "-> allow"):
+		case strings.HasSuffix(step.Event, "-> reject"):
+			return fmt.Sprintf("rejected on %s: firewall of %s, %s (%s)", hop.Host, endpoint, direction, step.Origin)
+		default:
+			return fmt.Sprintf("%s of %s, %s (%s)", plain, endpoint, direction, step.Origin)
+		}
+	}
+	return plain
 }
 
 // brief joins the first few items.
