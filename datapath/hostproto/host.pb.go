@@ -2892,7 +2892,7 @@ func (x *PacketOut) GetFrame() []byte {
 	return nil
 }
 
-// A Query asks about one network, changes nothing, and gets one Reply. One without
+// A Query asks about one network, changes no forwarding, and gets one Reply. One without
 // a body gets an empty one, which tells that all before it is done.
 type Query struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -2905,6 +2905,7 @@ type Query struct {
 	//	*Query_Trace_
 	//	*Query_Program_
 	//	*Query_Layers_
+	//	*Query_Capture_
 	Body          isQuery_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3006,6 +3007,15 @@ func (x *Query) GetLayers() *Query_Layers {
 	return nil
 }
 
+func (x *Query) GetCapture() *Query_Capture {
+	if x != nil {
+		if x, ok := x.Body.(*Query_Capture_); ok {
+			return x.Capture
+		}
+	}
+	return nil
+}
+
 type isQuery_Body interface {
 	isQuery_Body()
 }
@@ -3030,6 +3040,10 @@ type Query_Layers_ struct {
 	Layers *Query_Layers `protobuf:"bytes,7,opt,name=layers,proto3,oneof"`
 }
 
+type Query_Capture_ struct {
+	Capture *Query_Capture `protobuf:"bytes,8,opt,name=capture,proto3,oneof"`
+}
+
 func (*Query_Stats_) isQuery_Body() {}
 
 func (*Query_Flows_) isQuery_Body() {}
@@ -3039,6 +3053,8 @@ func (*Query_Trace_) isQuery_Body() {}
 func (*Query_Program_) isQuery_Body() {}
 
 func (*Query_Layers_) isQuery_Body() {}
+
+func (*Query_Capture_) isQuery_Body() {}
 
 type Reply struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -3054,6 +3070,9 @@ type Reply struct {
 	Program       []byte          `protobuf:"bytes,7,opt,name=program,proto3" json:"program,omitempty"`
 	LayerCounters []*LayerCounter `protobuf:"bytes,8,rep,name=layer_counters,json=layerCounters,proto3" json:"layer_counters,omitempty"`
 	Connections   []*Connections  `protobuf:"bytes,9,rep,name=connections,proto3" json:"connections,omitempty"`
+	// The parts' bytes, end to end, are the records of a pcap file: little-endian, in nanoseconds.
+	Captured      []byte `protobuf:"bytes,10,opt,name=captured,proto3" json:"captured,omitempty"`
+	Uncaptured    uint64 `protobuf:"varint,11,opt,name=uncaptured,proto3" json:"uncaptured,omitempty"` // frames for which there was no room since the last query; in every part
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3149,6 +3168,20 @@ func (x *Reply) GetConnections() []*Connections {
 		return x.Connections
 	}
 	return nil
+}
+
+func (x *Reply) GetCaptured() []byte {
+	if x != nil {
+		return x.Captured
+	}
+	return nil
+}
+
+func (x *Reply) GetUncaptured() uint64 {
+	if x != nil {
+		return x.Uncaptured
+	}
+	return 0
 }
 
 // A LayerCounter counts the packets, replies included, for which the rules that have one
@@ -4180,6 +4213,84 @@ func (*Query_Layers) Descriptor() ([]byte, []int) {
 	return file_host_proto_rawDescGZIP(), []int{30, 4}
 }
 
+// Asks for the frames that have passed a port's interface since the last query with this
+// id. The host keeps them from the first until the last, or until it is not asked for 10 s.
+type Query_Capture struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Port          int64                  `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	MostBytes     uint32                 `protobuf:"varint,3,opt,name=most_bytes,json=mostBytes,proto3" json:"most_bytes,omitempty"` // of each frame
+	First         bool                   `protobuf:"varint,4,opt,name=first,proto3" json:"first,omitempty"`
+	Last          bool                   `protobuf:"varint,5,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Query_Capture) Reset() {
+	*x = Query_Capture{}
+	mi := &file_host_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Query_Capture) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Query_Capture) ProtoMessage() {}
+
+func (x *Query_Capture) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Query_Capture.ProtoReflect.Descriptor instead.
+func (*Query_Capture) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{30, 5}
+}
+
+func (x *Query_Capture) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Query_Capture) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Query_Capture) GetMostBytes() uint32 {
+	if x != nil {
+		return x.MostBytes
+	}
+	return 0
+}
+
+func (x *Query_Capture) GetFirst() bool {
+	if x != nil {
+		return x.First
+	}
+	return false
+}
+
+func (x *Query_Capture) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
+}
+
 type Trace_Step struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Depth         uint32                 `protobuf:"varint,1,opt,name=depth,proto3" json:"depth,omitempty"`  // how many links and groups lie before it
@@ -4193,7 +4304,7 @@ type Trace_Step struct {
 
 func (x *Trace_Step) Reset() {
 	*x = Trace_Step{}
-	mi := &file_host_proto_msgTypes[50]
+	mi := &file_host_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4205,7 +4316,7 @@ func (x *Trace_Step) String() string {
 func (*Trace_Step) ProtoMessage() {}
 
 func (x *Trace_Step) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[50]
+	mi := &file_host_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4273,7 +4384,7 @@ type Trace_Exit struct {
 
 func (x *Trace_Exit) Reset() {
 	*x = Trace_Exit{}
-	mi := &file_host_proto_msgTypes[51]
+	mi := &file_host_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4285,7 +4396,7 @@ func (x *Trace_Exit) String() string {
 func (*Trace_Exit) ProtoMessage() {}
 
 func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[51]
+	mi := &file_host_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4631,7 +4742,7 @@ const file_host_proto_rawDesc = "" +
 	"\x06switch\x18\x02 \x01(\x03R\x06switch\x12\x17\n" +
 	"\ain_port\x18\x03 \x01(\rR\x06inPort\x12.\n" +
 	"\aactions\x18\x04 \x03(\v2\x14.weft.host.v1.ActionR\aactions\x12\x14\n" +
-	"\x05frame\x18\x05 \x01(\fR\x05frame\"\x86\x04\n" +
+	"\x05frame\x18\x05 \x01(\fR\x05frame\"\xb7\x05\n" +
 	"\x05Query\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\anetwork\x18\x02 \x01(\x03R\anetwork\x121\n" +
@@ -4639,7 +4750,8 @@ const file_host_proto_rawDesc = "" +
 	"\x05flows\x18\x04 \x01(\v2\x19.weft.host.v1.Query.FlowsH\x00R\x05flows\x121\n" +
 	"\x05trace\x18\x05 \x01(\v2\x19.weft.host.v1.Query.TraceH\x00R\x05trace\x127\n" +
 	"\aprogram\x18\x06 \x01(\v2\x1b.weft.host.v1.Query.ProgramH\x00R\aprogram\x124\n" +
-	"\x06layers\x18\a \x01(\v2\x1a.weft.host.v1.Query.LayersH\x00R\x06layers\x1a\x1f\n" +
+	"\x06layers\x18\a \x01(\v2\x1a.weft.host.v1.Query.LayersH\x00R\x06layers\x127\n" +
+	"\acapture\x18\b \x01(\v2\x1b.weft.host.v1.Query.CaptureH\x00R\acapture\x1a\x1f\n" +
 	"\x05Stats\x12\x16\n" +
 	"\x06switch\x18\x01 \x01(\x03R\x06switch\x1a\a\n" +
 	"\x05Flows\x1a\x83\x01\n" +
@@ -4651,8 +4763,15 @@ const file_host_proto_rawDesc = "" +
 	"\n" +
 	"from_trunk\x18\x05 \x01(\tR\tfromTrunk\x1a\t\n" +
 	"\aProgram\x1a\b\n" +
-	"\x06LayersB\x06\n" +
-	"\x04body\"\xe3\x02\n" +
+	"\x06Layers\x1av\n" +
+	"\aCapture\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\x03R\x04port\x12\x1d\n" +
+	"\n" +
+	"most_bytes\x18\x03 \x01(\rR\tmostBytes\x12\x14\n" +
+	"\x05first\x18\x04 \x01(\bR\x05first\x12\x12\n" +
+	"\x04last\x18\x05 \x01(\bR\x04lastB\x06\n" +
+	"\x04body\"\x9f\x03\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x121\n" +
@@ -4662,7 +4781,12 @@ const file_host_proto_rawDesc = "" +
 	"\x04more\x18\x06 \x01(\bR\x04more\x12\x18\n" +
 	"\aprogram\x18\a \x01(\fR\aprogram\x12A\n" +
 	"\x0elayer_counters\x18\b \x03(\v2\x1a.weft.host.v1.LayerCounterR\rlayerCounters\x12;\n" +
-	"\vconnections\x18\t \x03(\v2\x19.weft.host.v1.ConnectionsR\vconnections\"\x9a\x01\n" +
+	"\vconnections\x18\t \x03(\v2\x19.weft.host.v1.ConnectionsR\vconnections\x12\x1a\n" +
+	"\bcaptured\x18\n" +
+	" \x01(\fR\bcaptured\x12\x1e\n" +
+	"\n" +
+	"uncaptured\x18\v \x01(\x04R\n" +
+	"uncaptured\"\x9a\x01\n" +
 	"\fLayerCounter\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12\x18\n" +
@@ -4749,7 +4873,7 @@ func file_host_proto_rawDescGZIP() []byte {
 }
 
 var file_host_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 52)
+var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 53)
 var file_host_proto_goTypes = []any{
 	(Goodbye_Advice)(0),       // 0: weft.host.v1.Goodbye.Advice
 	(Update_Kind)(0),          // 1: weft.host.v1.Update.Kind
@@ -4804,8 +4928,9 @@ var file_host_proto_goTypes = []any{
 	(*Query_Trace)(nil),       // 50: weft.host.v1.Query.Trace
 	(*Query_Program)(nil),     // 51: weft.host.v1.Query.Program
 	(*Query_Layers)(nil),      // 52: weft.host.v1.Query.Layers
-	(*Trace_Step)(nil),        // 53: weft.host.v1.Trace.Step
-	(*Trace_Exit)(nil),        // 54: weft.host.v1.Trace.Exit
+	(*Query_Capture)(nil),     // 53: weft.host.v1.Query.Capture
+	(*Trace_Step)(nil),        // 54: weft.host.v1.Trace.Step
+	(*Trace_Exit)(nil),        // 55: weft.host.v1.Trace.Exit
 }
 var file_host_proto_depIdxs = []int32{
 	7,  // 0: weft.host.v1.HostMessage.hello:type_name -> weft.host.v1.Hello
@@ -4865,22 +4990,23 @@ var file_host_proto_depIdxs = []int32{
 	50, // 54: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
 	51, // 55: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
 	52, // 56: weft.host.v1.Query.layers:type_name -> weft.host.v1.Query.Layers
-	37, // 57: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
-	38, // 58: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
-	39, // 59: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
-	35, // 60: weft.host.v1.Reply.layer_counters:type_name -> weft.host.v1.LayerCounter
-	36, // 61: weft.host.v1.Reply.connections:type_name -> weft.host.v1.Connections
-	2,  // 62: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
-	53, // 63: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
-	54, // 64: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
-	28, // 65: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
-	3,  // 66: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
-	4,  // 67: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
-	67, // [67:68] is the sub-list for method output_type
-	66, // [66:67] is the sub-list for method input_type
-	66, // [66:66] is the sub-list for extension type_name
-	66, // [66:66] is the sub-list for extension extendee
-	0,  // [0:66] is the sub-list for field type_name
+	53, // 57: weft.host.v1.Query.capture:type_name -> weft.host.v1.Query.Capture
+	37, // 58: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
+	38, // 59: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
+	39, // 60: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
+	35, // 61: weft.host.v1.Reply.layer_counters:type_name -> weft.host.v1.LayerCounter
+	36, // 62: weft.host.v1.Reply.connections:type_name -> weft.host.v1.Connections
+	2,  // 63: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
+	54, // 64: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
+	55, // 65: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
+	28, // 66: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
+	3,  // 67: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
+	4,  // 68: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
+	68, // [68:69] is the sub-list for method output_type
+	67, // [67:68] is the sub-list for method input_type
+	67, // [67:67] is the sub-list for extension type_name
+	67, // [67:67] is the sub-list for extension extendee
+	0,  // [0:67] is the sub-list for field type_name
 }
 
 func init() { file_host_proto_init() }
@@ -4913,6 +5039,7 @@ func file_host_proto_init() {
 		(*Query_Trace_)(nil),
 		(*Query_Program_)(nil),
 		(*Query_Layers_)(nil),
+		(*Query_Capture_)(nil),
 	}
 	file_host_proto_msgTypes[40].OneofWrappers = []any{}
 	type x struct{}
@@ -4921,7 +5048,7 @@ func file_host_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_host_proto_rawDesc), len(file_host_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   52,
+			NumMessages:   53,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

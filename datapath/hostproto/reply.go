@@ -21,14 +21,15 @@ const (
 func (x *Reply) Parts() iter.Seq[*Reply] {
 	return func(yield func(*Reply) bool) {
 		counters, flows, program := x.Counters, x.Flows, x.Program
-		layers, connections := x.LayerCounters, x.Connections
+		layers, connections, captured := x.LayerCounters, x.Connections, x.Captured
 		for {
 			part := &Reply{
 				Id: x.Id, Error: x.Error, Trace: x.Trace,
 				Counters: take(&counters, partItems), Flows: take(&flows, partItems), Program: take(&program, partBytes),
 				LayerCounters: take(&layers, partItems), Connections: take(&connections, partItems),
+				Captured: take(&captured, partBytes), Uncaptured: x.Uncaptured,
 			}
-			more := len(counters)+len(flows)+len(program)+len(layers)+len(connections) > 0
+			more := len(counters)+len(flows)+len(program)+len(layers)+len(connections)+len(captured) > 0
 			if part.More = more; !yield(part) || !more {
 				return
 			}

@@ -70,6 +70,11 @@ func (s *Switch) Query(q *hostproto.Query) *hostproto.Reply {
 	case *hostproto.Query_Layers_:
 		n.cache.Collect()
 		reply.LayerCounters, reply.Connections = n.Layers()
+	case *hostproto.Query_Capture_:
+		var err error
+		if reply.Captured, reply.Uncaptured, err = s.capture(n, body.Capture); err != nil {
+			reply.Error = err.Error()
+		}
 	case *hostproto.Query_Flows_:
 		reply.Flows = n.cache.List()
 	case *hostproto.Query_Trace_:

@@ -31,10 +31,19 @@ type port struct {
 // A device is a bound interface.
 type device struct {
 	*netio.Port
-	link   netlink.Link
-	facts  offload.Port
-	worker *worker
-	busy   atomic.Bool // it filled a batch, so its queue may have overflowed
+	link     netlink.Link
+	facts    offload.Port
+	worker   *worker
+	captures map[uint64]*capture // by id; under control
+	busy     atomic.Bool         // it filled a batch, so its queue may have overflowed
+}
+
+// Close closes the interface's sockets.
+func (d *device) Close() {
+	d.Port.Close()
+	for _, c := range d.captures {
+		c.Close()
+	}
 }
 
 // updatePorts binds and lets go of interfaces after a change is committed. In
@@ -174,7 +183,8 @@ func (s *Switch) bind(p *port, link netlink.Link) error {
 	facts := offload.Port{Ifindex: link.Attrs().Index, MTU: link.Attrs().MTU}
 	if s.kernel != nil {
 		facts.MissIfindex = d.TAPIndex()
-		if link.Type() == "veth" && link.Attrs().NetNsID >= 0 {
+		// A frame that goes straight into the guest's namespace would pass no capture.
+		if link.Type() == "veth" && link.Attrs().NetNsID >= 0 && len(d.captures) == 0 {
 			facts.GuestMAC = p.mac
 		}
 	}

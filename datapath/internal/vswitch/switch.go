@@ -228,6 +228,7 @@ func (s *Switch) age(now time.Time) {
 		s.totals.Drops[flow.DropConnectionLimit].Add(s.kernel.Connections.Refused())
 	}
 	for _, p := range s.ports {
+		s.endIdleCaptures(p, now)
 		for _, z := range p.zones {
 			z.Sample()
 		}
