@@ -8,80 +8,58 @@ import (
 	"github.com/weftnet/weft/schema"
 )
 
-// maxChoices is the most peers on one side of a rule that are expanded. More become one set.
-const maxChoices = 4
+// maxPrefixes is the most prefixes on one side of a rule that are expanded. More become one
+// set. Named sets are never merged, since each rule could then cost a copy of a large one.
+const maxPrefixes = 4
 
-// peerSets has, by the name of an address set on hosts, the peers whose union it is.
-type peerSets map[string][]schema.Peer
+// peerSets has the address sets that some rules name. One that the network declares is nil
+// here, and one that was made from a rule's list has its prefixes.
+type peerSets map[string][]netip.Prefix
 
 var anyone = []schema.Peer{{}}
 
 // choices returns what one side of a rule expands to, and notes the sets that this names.
 // The zero Peer matches every address.
-func (s *peerSets) choices(peers []schema.Peer) []schema.Peer {
+func (s *peerSets) choices(peers []schema.Peer) (choices []schema.Peer) {
 	if len(peers) == 0 {
 		return anyone
 	}
-	want := func(name string, of []schema.Peer) schema.Peer {
+	addSet := func(name string, prefixes []netip.Prefix) {
 		if *s == nil {
 			*s = peerSets{}
 		}
-		(*s)[name] = of
-		return schema.Peer{Name: name}
+		(*s)[name], choices = prefixes, append(choices, schema.Peer{Name: name})
 	}
-	if len(peers) > maxChoices {
-		sum := sha256.Sum256(fmt.Append(nil, peers))
-		return []schema.Peer{want(fmt.Sprintf("list %x", sum[:12]), peers)} // no declared name has a space
-	}
-	choices := make([]schema.Peer, len(peers))
-	for i, p := range peers {
-		if choices[i] = p; p.Name != "" {
-			choices[i] = want(text(p.Name), peers[i:i+1])
+	var prefixes []netip.Prefix
+	for _, p := range peers {
+		if p.Name != "" {
+			addSet(text(p.Name), nil)
+		} else {
+			prefixes = append(prefixes, p.Prefix)
 		}
+	}
+	if len(prefixes) > maxPrefixes {
+		sum := sha256.Sum256(fmt.Append(nil, prefixes))
+		addSet(fmt.Sprintf("list %x", sum[:12]), prefixes) // no declared name has a space
+		return choices
+	}
+	for _, p := range prefixes {
+		choices = append(choices, schema.Peer{Prefix: p})
 	}
 	return choices
 }
 
-// resolve returns the addresses of some sets. One with an unknown name in it, which the
-// store does not allow, is left out, so that hosts drop the packets that need it.
+// resolve returns the addresses of some sets. An unknown name, which the store does not
+// allow, is left out, so that hosts drop the packets that need it.
 func resolve(n *schema.Network, wanted peerSets) map[string][]netip.Prefix {
 	if len(wanted) == 0 {
 		return nil
 	}
-	named, sets := namedAddresses(n, wanted), make(map[string][]netip.Prefix, len(wanted))
-	for name, peers := range wanted {
-		var all []netip.Prefix
-		whole := true
-		for _, p := range peers {
-			switch addresses, known := named[p.Name]; {
-			case p.Name == "":
-				all = append(all, p.Prefix)
-			case !known:
-				whole = false
-			case len(peers) == 1:
-				all = addresses
-			default:
-				all = append(all, addresses...)
-			}
-		}
-		if whole {
-			sets[name] = all
-		}
-	}
-	return sets
-}
-
-// namedAddresses returns those of every address set, and of the security groups that are wanted.
-func namedAddresses(n *schema.Network, wanted peerSets) map[string][]netip.Prefix {
-	used := map[string]bool{}
-	for _, peers := range wanted {
-		for _, p := range peers {
-			used[p.Name] = true
-		}
-	}
-	named := map[string][]netip.Prefix{}
+	sets := make(map[string][]netip.Prefix, len(wanted))
 	for _, g := range n.SecurityGroups {
-		named[g.Name] = nil
+		if _, used := wanted[g.Name]; used {
+			sets[g.Name] = nil
+		}
 	}
 	for i := range n.Endpoints {
 		e := &n.Endpoints[i]
@@ -89,15 +67,22 @@ func namedAddresses(n *schema.Network, wanted peerSets) map[string][]netip.Prefi
 			continue
 		}
 		for _, name := range e.Policy.SecurityGroups {
-			if used[name] {
-				named[name] = appendMember(named[name], e)
+			if addresses, used := sets[name]; used {
+				sets[name] = appendMember(addresses, e)
 			}
 		}
 	}
 	for _, s := range n.AddressSets {
-		named[s.Name] = s.Addresses
+		if _, used := wanted[s.Name]; used {
+			sets[s.Name] = s.Addresses
+		}
 	}
-	return named
+	for name, prefixes := range wanted {
+		if prefixes != nil {
+			sets[name] = prefixes
+		}
+	}
+	return sets
 }
 
 func appendMember(addresses []netip.Prefix, e *schema.Endpoint) []netip.Prefix {

@@ -299,7 +299,7 @@ func (d dice) firewall() (f schema.Firewall) {
 		r := schema.FirewallRule{
 			Verdict:  pick(d, schema.Allow, schema.Allow, schema.Allow, schema.Deny, schema.Reject),
 			Protocol: pick(d, schema.TCP, schema.UDP, schema.ICMP, schema.VRRP, schema.AnyProtocol, schema.AnyProtocol),
-			From:     some(pick(d, 0, 0, 1, 2, 6), peer), To: some(pick(d, 0, 0, 1, 2, 6), peer),
+			From:     some(pick(d, 0, 0, 1, 2, 9), peer), To: some(pick(d, 0, 0, 1, 2, 9), peer),
 		}
 		if r.Protocol == schema.TCP || r.Protocol == schema.UDP {
 			r.Ports, r.SrcPorts = some(d.IntN(3), ports), some(d.IntN(2), ports)
