@@ -126,7 +126,17 @@ func (a *allocator) claim(e *endpointPlan) {
 	for _, ip := range e.IPs {
 		a.ips[ip] = e
 	}
+	for _, allowed := range e.spec.Policy.AllowedAddresses {
+		if allowed.IsSingleIP() {
+			a.ips[allowed.Addr()] = allowedOn{e}
+		}
+	}
 }
+
+// allowedOn owns an allowed address, on behalf of all the endpoints that have it.
+type allowedOn struct{ e *endpointPlan }
+
+func (o allowedOn) String() string { return o.e.String() + " as an allowed address" }
 
 func (a *allocator) claimLink(l *linkPlan) {
 	for i, end := range l.spec.Ends {

@@ -325,6 +325,7 @@ func (w *publication) take(p *plan) {
 		t.writeEndpoint(id, e, p.old.ports[e.PortID], addresses)
 	}
 	addresses.flush()
+	t.writePolicy(p)
 }
 
 func dpidColumn(dpid uint64) string { return fmt.Sprintf("%016x", dpid) }
@@ -337,14 +338,15 @@ func (t *tx) addressRows() *bulk {
 func (t *tx) writeEndpoint(networkID int64, e *endpointPlan, port *portRow, addresses *bulk) {
 	var had []netip.Addr
 	if old := e.old; old == nil {
-		e.PortID = t.insert(`INSERT INTO ports (network_id, node_id, number, mac, host_id, interface, port_security, enabled, auto_ip)
-			VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
-			networkID, e.ID, e.Number, e.MAC.String(), orNull(e.HostID), orNull(e.Interface), e.PortSecurity, e.Enabled, e.autoIP())
+		e.PortID = t.insert(`INSERT INTO ports (network_id, node_id, number, mac, host_id, interface, port_security, enabled, auto_ip, max_connections)
+			VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+			networkID, e.ID, e.Number, e.MAC.String(), orNull(e.HostID), orNull(e.Interface), e.PortSecurity, e.Enabled, e.autoIP(), orNull(e.maxConnections()))
 	} else {
 		had = old.IPs
-		if e.MAC != old.MAC || e.at() != old.at() || e.PortSecurity != old.PortSecurity || e.Enabled != port.enabled || e.autoIP() != port.autoIP {
-			t.exec(`UPDATE ports SET mac = ?, host_id = ?, interface = ?, port_security = ?, enabled = ?, auto_ip = ? WHERE id = ?`,
-				e.MAC.String(), orNull(e.HostID), orNull(e.Interface), e.PortSecurity, e.Enabled, e.autoIP(), e.PortID)
+		if e.MAC != old.MAC || e.at() != old.at() || e.PortSecurity != old.PortSecurity || e.Enabled != port.enabled || e.autoIP() != port.autoIP ||
+			e.maxConnections() != port.maxConnections {
+			t.exec(`UPDATE ports SET mac = ?, host_id = ?, interface = ?, port_security = ?, enabled = ?, auto_ip = ?, max_connections = ? WHERE id = ?`,
+				e.MAC.String(), orNull(e.HostID), orNull(e.Interface), e.PortSecurity, e.Enabled, e.autoIP(), orNull(e.maxConnections()), e.PortID)
 		}
 	}
 	if e.relinked() {

@@ -26,7 +26,7 @@ func (r row) String() string { return fmt.Sprintf("%s row %d", r.table, r.id) }
 // A fault is what is wrong with a row that was written by hand.
 type fault struct {
 	row
-	cause, wayOut string
+	cause, wayOut string // wayOut is empty if cause has it
 	// stray says that the model has no place for the row. An apply deletes it.
 	stray bool
 }
@@ -82,6 +82,7 @@ func (n *stored) assemble(hosts map[int64]*hostRow) {
 			n.addEndpoint(node, hosts)
 		}
 	}
+	n.assemblePolicy(nodes)
 }
 
 func (n *stored) attachPorts(nodes map[int64]*nodeRow) {
@@ -92,6 +93,8 @@ func (n *stored) attachPorts(nodes map[int64]*nodeRow) {
 			n.stray("ports", id, "delete it", "node %d is no switch or endpoint of this network", p.nodeID)
 		case p.node.kind == switchKind && (p.mac != "" || p.at != hostInterface{}):
 			n.stray("ports", id, "set them on the endpoint's own port instead", "a port of switch %q has a mac, host_id or interface", p.node.name)
+		case p.node.kind == switchKind && p.maxConnections != 0:
+			n.stray("ports", id, "set it on the endpoint's own port instead", "a port of switch %q has max_connections", p.node.name)
 		default:
 			p.node.ports = append(p.node.ports, p)
 			continue

@@ -57,6 +57,11 @@ func (w *publication) checkAttachments(p *plan, problems *Problems) {
 		if !h.isHost && !pinned[e.Switch] {
 			r.add("host", "%q is an OpenFlow switch, which runs no distributed switch: pin switch %q, or name a host", h.Name, e.Switch)
 		}
+		if !h.isHost {
+			if key, reason := p.untrackable(e); reason != "" {
+				r.add(key, "%s", reason)
+			}
+		}
 		if w.isTrunk(e.at()) {
 			r.add("interface", "port %q of %q belongs to a physical link: choose another", e.Interface, h.Name)
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 )
 
 // Rows that were written by hand go the way of a document: they are made into
@@ -13,7 +14,7 @@ import (
 func (w *publication) check(n *stored) (*plan, string) {
 	if len(n.faults) > 0 {
 		f := n.faults[0]
-		return nil, describe(f.row, f.cause+": "+f.wayOut, len(n.faults))
+		return nil, describe(f.row, strings.TrimSuffix(f.cause+": "+f.wayOut, ": "), len(n.faults))
 	}
 	if p, problems := w.planRows(n, false); len(problems) == 0 {
 		return p, ""
@@ -41,6 +42,7 @@ func (w *publication) planRows(n *stored, traced bool) (*plan, Problems) {
 	d := &Document{Tenant: n.Tenant, Network: n.Name, App: n.App, Spread: n.Spread}
 	p := transcript{&plan{doc: d, app: n.App, digest: n.PluginDigest, old: n}, map[int64]string{}, traced}
 	d.Source = p.source("networks", n.ID)
+	p.addNames()
 	p.addSwitches()
 	p.addLinks()
 	p.addEndpoints()
@@ -81,7 +83,7 @@ func (p transcript) addSwitches() {
 			p.item(spec.Source, "subnets", i, "subnets", s.id)
 		}
 		old := &p.old.Switches[len(p.switches)]
-		spec.Pinned, spec.Node = old.Node != nil, old.fixedNode()
+		spec.Pinned, spec.Node, spec.Firewall = old.Node != nil, old.fixedNode(), p.firewall(guarded{nodeID: node.id})
 		p.doc.Switches, p.switches = append(p.doc.Switches, spec), append(p.switches, &switchPlan{Switch: *old, old: old})
 		p.names[node.id] = node.name
 	}
@@ -122,6 +124,7 @@ func (p transcript) addEndpoints() {
 		specs[i] = EndpointSpec{Source: p.source("ports", port.id), Name: e.Name, Switch: e.Switch,
 			Host: e.Host, Interface: e.Interface, Port: e.Port, MAC: e.MAC, Guarantee: port.link.Guarantee}
 		p.listAddresses(e.spec, port)
+		p.addPolicy(e.spec, e.old)
 		p.endpoints = append(p.endpoints, e)
 	}
 	p.doc.Endpoints = make([]EndpointSpec, 0, len(all))

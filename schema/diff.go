@@ -30,7 +30,7 @@ type NetworkDiff struct {
 	ID           int64 // zero when a dry run would create the network
 	Tenant, Name string
 	Action       Action
-	// Lines has one line for each switch, link or endpoint's port that is added
+	// Lines has one line for each set, group, switch, link or endpoint's port that is added
 	// (+), changed (~) or removed (-). Then it has one (=) for each that is placed or moves.
 	Lines []string
 }
@@ -76,6 +76,7 @@ func (p *plan) diff() NetworkDiff {
 	for _, f := range p.old.faults {
 		add("~ mended %s: %s", f.row, f.cause)
 	}
+	d.noteNames(p)
 	for _, s := range p.goneSwitches {
 		add("- switch %q", s.Name)
 	}
@@ -84,7 +85,7 @@ func (p *plan) diff() NetworkDiff {
 		if s.old != nil {
 			before = switchFields(s.old)
 		}
-		d.note(s.String(), before, switchFields(&s.Switch), s.lost)
+		d.note(s.String(), before, switchFields(&s.Switch), s.lost, s.policyChanges()...)
 	}
 	for _, l := range p.goneLinks {
 		add("- link %s", l)
@@ -104,7 +105,7 @@ func (p *plan) diff() NetworkDiff {
 		if e.old != nil {
 			before = endpointFields(e.old, p.old.guaranteeAt(e.PortID))
 		}
-		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost)
+		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost, e.policyChanges()...)
 	}
 	switch {
 	case p.old.ID == 0:
@@ -118,7 +119,8 @@ func (p *plan) diff() NetworkDiff {
 }
 
 // note adds a line for a thing that differs from before, which is nil if it is new.
-func (d *NetworkDiff) note(thing string, before, after []field, lost []string) {
+// changes are the differences that no field shows.
+func (d *NetworkDiff) note(thing string, before, after []field, lost []string, changes ...string) {
 	var parts []string
 	for i, f := range after {
 		switch {
@@ -128,7 +130,7 @@ func (d *NetworkDiff) note(thing string, before, after []field, lost []string) {
 			parts = append(parts, f.key+" "+cmp.Or(before[i].value, "(none)")+" -> "+cmp.Or(f.value, "(none)"))
 		}
 	}
-	if len(parts) > 0 {
+	if parts = append(parts, changes...); len(parts) > 0 {
 		thing += ": " + strings.Join(parts, ", ")
 	}
 	if len(lost) > 0 {
@@ -178,6 +180,7 @@ func endpointFields(e *Endpoint, g Guarantee) []field {
 		{"port_security", fmt.Sprint(e.PortSecurity), "true"},
 		{"enabled", fmt.Sprint(e.Enabled), "true"},
 		optional("cores", e.Cores),
+		optional("max_connections", e.maxConnections()),
 		optional("bandwidth", g.Bandwidth),
 		optional("max_latency", g.MaxLatency),
 	}

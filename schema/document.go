@@ -42,6 +42,8 @@ type Document struct {
 	Switches        []SwitchSpec
 	Links           []LinkSpec
 	Endpoints       []EndpointSpec
+	SecurityGroups  []SecurityGroup
+	AddressSets     []AddressSet
 
 	// rows is set in a document that was made from the tables. Line n is rows[n-1].
 	rows []row
@@ -56,6 +58,8 @@ type SwitchSpec struct {
 	Rules   int    // its quota; zero means the default
 	Pinned  bool   // it runs on one physical node
 	Node    string // that node, which also pins it; empty leaves it to the embedder
+
+	Firewall Firewall // for the port of each of its endpoints
 }
 
 // A LinkSpec is a link between switches as a document asks for it.
@@ -86,6 +90,8 @@ type EndpointSpec struct {
 	NoPortSecurity bool
 	Disabled       bool
 	Guarantee      // of its link, which needs the switch to be pinned
+
+	Policy PortPolicy
 
 	// Cores are reserved on its host. Zero means none, or one if the embedder chooses the host.
 	Cores int

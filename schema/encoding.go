@@ -52,6 +52,8 @@ func (n *Network) code(c *coder) {
 	c.bool(14, &n.Frozen)
 	c.string(15, &n.Problem)
 	c.bool(16, &n.Spread)
+	codeList(c, 17, &n.SecurityGroups, (*SecurityGroup).code)
+	codeList(c, 18, &n.AddressSets, (*AddressSet).code)
 }
 
 func (s *Switch) code(c *coder) {
@@ -63,6 +65,7 @@ func (s *Switch) code(c *coder) {
 	codeInt(c, 6, &s.MaxRules)
 	codeOptional(c, 7, &s.Node, (*Stop).code)
 	c.bool(8, &s.Fixed)
+	codeOptional(c, 9, &s.Firewall, (*Firewall).code)
 }
 
 func (l *Link) code(c *coder) {
@@ -100,6 +103,7 @@ func (e *Endpoint) code(c *coder) {
 	codeInt(c, 16, &e.Label)
 	codeOptional(c, 17, &e.Path, (*Path).code)
 	codeInt(c, 18, &e.Cores)
+	codeOptional(c, 19, &e.Policy, (*PortPolicy).code)
 }
 
 func (p *Path) code(c *coder) {
@@ -209,7 +213,7 @@ func (c *coder) at(number protowire.Number, isBytes bool) bool {
 	return !c.damaged
 }
 
-func codeInt[T ~int | ~int64 | ~uint32 | ~uint64](c *coder, number protowire.Number, v *T) {
+func codeInt[T ~int | ~int64 | ~uint16 | ~uint32 | ~uint64](c *coder, number protowire.Number, v *T) {
 	if c.at(number, false) {
 		*v = T(c.varint)
 	} else if !c.reading && *v != 0 {

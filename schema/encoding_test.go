@@ -20,6 +20,9 @@ func fill(v reflect.Value, count *int64) {
 		v.Set(reflect.ValueOf(ip))
 	case v.Type() == reflect.TypeFor[netip.Prefix]():
 		v.Set(reflect.ValueOf(netip.PrefixFrom(ip, 128)))
+	case v.Type() == reflect.TypeFor[Source](): // which no version has
+	case v.Type() == reflect.TypeFor[Verdict]():
+		v.Set(reflect.ValueOf(verdicts[*count%3]))
 	case v.CanInt():
 		v.SetInt(-*count)
 	case v.CanUint():
@@ -27,7 +30,7 @@ func fill(v reflect.Value, count *int64) {
 	case v.Kind() == reflect.Bool:
 		v.SetBool(true)
 	case v.Kind() == reflect.String:
-		v.SetString(string(make([]byte, *count)))
+		v.SetString(string(make([]byte, *count%200+1)))
 	case v.Kind() == reflect.Pointer:
 		v.Set(reflect.New(v.Type().Elem()))
 		fill(v.Elem(), count)

@@ -3,7 +3,6 @@ package schema
 import (
 	"fmt"
 	"net/netip"
-	"strings"
 )
 
 // A Firewall has a list of rules for each direction, as the guest sees it. A list that is
@@ -33,7 +32,16 @@ const (
 	ICMP        Protocol = 257 // ICMP over IPv4, and ICMPv6 over IPv6
 )
 
-var protocolNames = map[Protocol]string{TCP: "tcp", UDP: "udp", VRRP: "vrrp", SCTP: "sctp", AnyProtocol: "any", ICMP: "icmp"}
+// ICMP for one family.
+const (
+	icmpv4 Protocol = 1
+	icmpv6 Protocol = 58
+)
+
+var protocolNames = map[Protocol]string{
+	TCP: "tcp", UDP: "udp", VRRP: "vrrp", SCTP: "sctp", AnyProtocol: "any", ICMP: "icmp", icmpv6: "icmpv6",
+	2: "igmp", 4: "ipip", 33: "dccp", 47: "gre", 50: "esp", 51: "ah", 88: "eigrp", 89: "ospf", 103: "pim", 115: "l2tp", 136: "udplite",
+}
 
 func (p Protocol) String() string {
 	if name, named := protocolNames[p]; named {
@@ -93,11 +101,7 @@ func choice[T fmt.Stringer](key string, values []T) string {
 	if len(values) == 0 {
 		return ""
 	}
-	words := make([]string, len(values))
-	for i, v := range values {
-		words[i] = v.String()
-	}
-	return " " + key + " " + strings.Join(words, ",")
+	return " " + key + " " + commas(values)
 }
 
 // A SecurityGroup is a firewall that endpoints' ports can join. As a peer, its name stands for

@@ -18,6 +18,8 @@ type plan struct {
 	switches      []*switchPlan // in the document's order
 	links         []*linkPlan
 	endpoints     []*endpointPlan // one for each port
+	groups        []SecurityGroup // as a version has them
+	sets          []AddressSet
 	goneSwitches  []Switch
 	goneLinks     []Link
 	goneEndpoints []Endpoint       // one for each port
@@ -53,10 +55,11 @@ func (t *tx) networkID(tenant, name string) (id int64, found bool) {
 // newPlan pairs a document with the rows of its network, and allocates what it leaves out.
 func newPlan(d *Document, old *stored, problems *Problems) *plan {
 	p := &plan{doc: d, app: cmp.Or(d.App, DefaultApp), old: old}
+	p.groups, p.sets = d.publishedNames()
 	switches := map[string]*switchPlan{}
 	for _, spec := range d.Switches {
 		s := &switchPlan{Switch: Switch{
-			Name: spec.Name, DPID: spec.DPID, MaxRules: spec.Rules,
+			Name: spec.Name, DPID: spec.DPID, MaxRules: spec.Rules, Firewall: spec.Firewall.published().orNil(),
 			Subnets: slices.SortedFunc(slices.Values(spec.Subnets), netip.Prefix.Compare),
 		}}
 		if s.Fixed = spec.Node != ""; s.Fixed || spec.Pinned {
@@ -91,7 +94,7 @@ func (p *plan) pairEndpoints() {
 			spec := &ports[j]
 			e := &endpointPlan{spec: spec, Endpoint: Endpoint{
 				Name: spec.Name, Number: uint32(j + 1), Ports: len(ports), Switch: spec.Switch, Host: spec.Host, Interface: spec.Interface,
-				PortSecurity: !spec.NoPortSecurity, Enabled: !spec.Disabled, Cores: p.doc.Endpoints[i].Cores,
+				PortSecurity: !spec.NoPortSecurity, Enabled: !spec.Disabled, Cores: p.doc.Endpoints[i].Cores, Policy: spec.Policy.published(),
 			}}
 			p.endpoints, endpoints[key{e.Name, e.Number}] = append(p.endpoints, e), e
 		}
@@ -165,7 +168,8 @@ func (w *publication) checkHosts(plans []*plan, problems *Problems) {
 // outcome returns the network that the rows hold once the plan has been written. Its
 // pinned switches and paths have yet to be placed.
 func (p *plan) outcome() *Network {
-	n := &Network{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network, App: p.app, PluginDigest: p.digest, Spread: p.doc.Spread}
+	n := &Network{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network, App: p.app, PluginDigest: p.digest, Spread: p.doc.Spread,
+		SecurityGroups: p.groups, AddressSets: p.sets}
 	for _, s := range p.switches {
 		n.Switches = append(n.Switches, s.Switch)
 	}

@@ -179,6 +179,11 @@ func (p *Planner) resolve(pl *plan) error {
 		if e.HostID = p.ids[e.Host]; l.stop(e.HostID).Kind == SwitchNode && !pinned[e.Switch] {
 			return &Refusal{fmt.Sprintf("%s: %q is an OpenFlow switch, which runs no distributed switch: pin switch %q, or name a host", e, e.Host, e.Switch)}
 		}
+		if l.stop(e.HostID).Kind == SwitchNode {
+			if _, reason := pl.untrackable(e); reason != "" {
+				return &Refusal{fmt.Sprintf("%s: %s", e, reason)}
+			}
+		}
 	}
 	return nil
 }

@@ -166,6 +166,9 @@ func (t *tx) deleteOrphans(n *stored) {
 	for _, node := range n.nodes {
 		t.exec(`DELETE FROM nodes WHERE id = ?`, node.id)
 	}
+	if !t.mysql {
+		t.deleteOrphanPolicy(n.ID)
+	}
 }
 
 // publishNetworks gives settled networks their places, holders, labels and mappings,

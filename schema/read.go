@@ -26,6 +26,7 @@ type stored struct {
 	links     []linkRow
 	subnets   []subnetRow
 	addresses []addressRow
+	policy    policyRows
 	faults    []fault
 
 	labels  []labelRow
@@ -52,6 +53,7 @@ type portRow struct {
 	id, nodeID, connectTo     int64
 	number                    uint32
 	enabled, security, autoIP bool
+	maxConnections            int
 	mac                       string
 	at                        hostInterface
 
@@ -112,16 +114,18 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 
 	var head Network
 	var good, pending, edited, onFabric bool
-	each(into{&head.Tenant, &head.Name, &head.App, &head.PluginDigest, &head.Spread, &good, &pending, &edited, &onFabric}, func(n *stored) {
+	var policy int64
+	each(into{&head.Tenant, &head.Name, &head.App, &head.PluginDigest, &head.Spread, &good, &pending, &edited, &onFabric, &policy}, func(n *stored) {
 		head.ID = id
 		*n.Network, n.pending, n.settled = head, pending, good && !pending
-		n.edited, n.onFabric = edited, onFabric
+		n.edited, n.onFabric, n.policy.inUse = edited, onFabric, policy
 	}, `SELECT w.id, COALESCE(t.name, ''), w.name, w.app, COALESCE(g.digest, ''), w.spread,
 			EXISTS (SELECT 1 FROM versions v WHERE v.network_id = w.id AND v.problem IS NULL),
 			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL),
 			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name <> 'fabric'),
 			EXISTS (SELECT 1 FROM node_reservations r WHERE r.network_id = w.id) OR EXISTS (SELECT 1 FROM stranded s WHERE s.network_id = w.id)
-			OR EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name = 'path_map')
+			OR EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name = 'path_map'),
+			`+policyInUse+`
 		FROM `+networksWithPlugins+` WHERE w.id IN (?)`)
 
 	var hosts []int64
@@ -145,6 +149,7 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 	var flags int64
 	each(into{&port.id, &port.nodeID, &number, &port.connectTo, &port.mac, &port.at.hostID, &port.at.name, &flags}, func(n *stored) {
 		port.number, port.enabled, port.security, port.autoIP = uint32(number), flags&1 != 0, flags&2 != 0, flags&4 != 0
+		port.maxConnections = int(flags / 32)
 		n.ports[port.id], hosts = new(port), append(hosts, port.at.hostID)
 		if flags&16 != 0 {
 			n.bound[port.id] = port.at
@@ -154,7 +159,7 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 	}, `SELECT p.network_id, p.id, p.node_id, COALESCE(p.number, 0), COALESCE(p.connect_to, 0), COALESCE(p.mac, ''),
 			COALESCE(p.host_id, 0), COALESCE(p.interface, ''),
 			p.enabled + 2 * p.port_security + 4 * p.auto_ip + 8 * (m.port_id IS NOT NULL)
-				+ 16 * COALESCE(i.phys_node_id = p.host_id AND i.name = p.interface, 0)
+				+ 16 * COALESCE(i.phys_node_id = p.host_id AND i.name = p.interface, 0) + 32 * COALESCE(p.max_connections, 0)
 		FROM ports p LEFT JOIN port_map m ON m.port_id = p.id LEFT JOIN phys_ports i ON i.id = m.phys_port_id
 		WHERE p.network_id IN (?)`)
 
@@ -176,6 +181,7 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 		n.holders, hosts = append(n.holders, h), append(hosts, h.hostID)
 	}, `SELECT network_id, host_id, acked_revision, COALESCE(left_revision, 0) FROM holders WHERE network_id IN (?)`)
 
+	w.readPolicies(networks, byID)
 	w.readHosts(hosts)
 	for _, n := range networks {
 		if !n.Deleted {

@@ -64,6 +64,7 @@ type validator struct {
 	ports     claims[switchPort]
 	macs      claims[MAC]
 	ips       claims[netip.Addr]
+	policy    policyCheck
 }
 
 func (v *validator) document(d *Document) {
@@ -100,12 +101,14 @@ func (v *validator) document(d *Document) {
 	v.endpoints, v.ports, v.macs, v.ips = claims[string]{}, claims[switchPort]{}, claims[MAC]{}, claims[netip.Addr]{}
 	v.switches()
 	v.placements()
+	v.firewalls(r)
 	for i := range d.Links {
 		v.link(&d.Links[i])
 	}
 	for i := range d.Endpoints {
 		v.endpoint(&d.Endpoints[i])
 	}
+	v.allowedSingles()
 }
 
 // checkName checks a name that must be there.

@@ -35,6 +35,8 @@ func (v *validator) endpoint(e *EndpointSpec) {
 		{"switch", e.Switch != ""}, {"port", e.Port != 0}, {"interface", e.Interface != ""}, {"mac", e.MAC != MAC{}},
 		{"ips", e.IPs != nil}, {"port_security", e.NoPortSecurity}, {"enabled", e.Disabled},
 		{"bandwidth", e.Bandwidth != 0}, {"max_latency", e.MaxLatency != 0},
+		{"firewall", e.Policy.Firewall.listed()}, {"security_groups", len(e.Policy.SecurityGroups) > 0},
+		{"allowed_addresses", len(e.Policy.AllowedAddresses) > 0}, {"max_connections", e.Policy.MaxConnections != 0},
 	} {
 		if misplaced.set {
 			r.add(misplaced.key, `%q cannot stand beside "ports": move it into the port that it is for`, misplaced.key)
@@ -58,6 +60,7 @@ func (v *validator) port(r reporter, e *EndpointSpec) {
 	}
 
 	v.attachment(r, e)
+	v.portPolicy(r, &e.Policy)
 	if len(e.IPs) > MaxEndpointIPs {
 		r.add("ips", "%d addresses are more than the %d that an endpoint may have", len(e.IPs), MaxEndpointIPs)
 		return

@@ -17,6 +17,7 @@ type shape struct {
 	kind, example string
 	keys          []string
 	required      []string
+	evenIfBlank   []string          // keys that mean something, or are wrong, without a value
 	unsupported   []string          // reserved for features that this version lacks
 	advice        map[string]string // for keys that belong elsewhere
 }
@@ -24,17 +25,17 @@ type shape struct {
 var (
 	documentShape = shape{
 		example:     `a document with "tenant" and "network"`,
-		keys:        []string{"tenant", "network", "app", "spread", "switches", "links", "endpoints", "fabric"},
+		keys:        []string{"tenant", "network", "app", "spread", "switches", "links", "endpoints", "security_groups", "address_sets", "fabric"},
 		required:    []string{"tenant", "network"},
-		unsupported: []string{"routers", "firewall", "vteps"},
-		advice:      map[string]string{"nodes": `physical nodes go under "fabric"`},
+		unsupported: []string{"routers", "vteps"},
+		advice:      map[string]string{"nodes": `physical nodes go under "fabric"`, "firewall": "a firewall goes on a switch or an endpoint"},
 	}
 	switchShape = shape{
 		kind: "switch", example: "a switch such as {name: front}",
-		keys:        []string{"name", "subnets", "dpid", "rules", "pinned", "node"},
+		keys:        []string{"name", "subnets", "dpid", "rules", "pinned", "node", "firewall"},
 		required:    []string{"name"},
-		unsupported: []string{"vteps", "firewall"},
-		advice:      map[string]string{"host": `"node" fixes a switch on a host`},
+		unsupported: []string{"vteps"},
+		advice:      map[string]string{"host": `"node" fixes a switch on a host`, "security_groups": `only endpoints join groups, and a switch takes a "firewall"`},
 	}
 	linkShape = shape{
 		kind: "link", example: "a link such as {ends: [s1, s2]}",
@@ -43,17 +44,17 @@ var (
 	}
 	portShape = shape{
 		kind: "port", example: "a port such as {switch: front, interface: p0}",
-		keys:        []string{"switch", "port", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency"},
-		required:    []string{"switch"},
-		advice:      latencyAdvice,
-		unsupported: []string{"firewall"},
+		keys: []string{"switch", "port", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency",
+			"firewall", "security_groups", "allowed_addresses", "max_connections"},
+		required: []string{"switch"},
+		advice:   latencyAdvice,
 	}
 	endpointShape = shape{
 		kind: "endpoint", example: "an endpoint such as {name: web, switch: front}",
-		keys:        []string{"name", "switch", "port", "host", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency", "cores", "ports"},
-		required:    []string{"name", "switch"},
-		advice:      latencyAdvice,
-		unsupported: []string{"firewall"},
+		keys: []string{"name", "switch", "port", "host", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency", "cores", "ports",
+			"firewall", "security_groups", "allowed_addresses", "max_connections"},
+		required: []string{"name", "switch"},
+		advice:   latencyAdvice,
 	}
 	latencyAdvice = map[string]string{"latency": `did you mean "max_latency"?`}
 )
@@ -76,6 +77,18 @@ func (r *reader) document(item entry) {
 			for _, item := range r.items(e) {
 				if s, ok := r.switchSpec(item); ok {
 					d.Switches = append(d.Switches, s)
+				}
+			}
+		case "address_sets":
+			for _, item := range r.items(e) {
+				if s, ok := r.addressSet(item); ok {
+					d.AddressSets = append(d.AddressSets, s)
+				}
+			}
+		case "security_groups":
+			for _, item := range r.items(e) {
+				if g, ok := r.securityGroup(item); ok {
+					d.SecurityGroups = append(d.SecurityGroups, g)
 				}
 			}
 		case "links":
@@ -119,6 +132,8 @@ func (r *reader) switchSpec(item entry) (s schema.SwitchSpec, ok bool) {
 			})
 		case "node":
 			s.Node, _ = r.scalar(e, "a name")
+		case "firewall":
+			s.Firewall = r.firewall(e)
 		case "subnets":
 			for i, item := range r.items(e) {
 				s.Source.Keys[fmt.Sprintf("subnets[%d]", i)] = item.line
@@ -208,6 +223,7 @@ func (r *reader) endpointSpec(item entry, s *shape) (p schema.EndpointSpec, ok b
 			p.Cores = parse(r, e, coresRange, parseCores)
 		default:
 			r.guarantee(e, &p.Guarantee)
+			r.portPolicy(e, p.Source, &p.Policy)
 		}
 	})
 	return p, ok
@@ -262,7 +278,7 @@ func (r *reader) object(item entry, s *shape, source *schema.Source, set func(en
 		}
 		source.Keys[e.key] = e.line
 		switch {
-		case !isBlank(e.value):
+		case !isBlank(e.value) || slices.Contains(s.evenIfBlank, e.key):
 			set(e)
 		case !slices.Contains(s.required, e.key):
 		case isNull(e.value) && e.value.Value != "":

@@ -37,10 +37,8 @@ func (r *reader) report(line int, format string, args ...any) {
 
 // visit follows an alias and counts the value. It is false once reading has stopped.
 func (r *reader) visit(n *yaml.Node) (*yaml.Node, bool) {
-	if r.visited++; r.visited > maxValues {
-		r.report(n.Line, "with its aliases expanded, the file has more than %d keys and values", maxValues)
-		r.stopped = true
-	}
+	r.visited++
+	r.checkSize(n)
 	if n.Kind == yaml.AliasNode {
 		n = n.Alias
 	}
@@ -48,6 +46,14 @@ func (r *reader) visit(n *yaml.Node) (*yaml.Node, bool) {
 		r.report(n.Line, "tag %.64q is not supported: write the value itself", n.Tag)
 	}
 	return n, !r.stopped
+}
+
+// checkSize stops the reading at n if there have been too many values.
+func (r *reader) checkSize(n *yaml.Node) {
+	if r.visited > maxValues {
+		r.report(n.Line, "with its aliases expanded, the file has more than %d keys and values", maxValues)
+		r.stopped = true
+	}
 }
 
 // plainTags leave a value meaning what it reads as.

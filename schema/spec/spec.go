@@ -2,7 +2,7 @@
 //
 // A file passes through three stages. Its bytes become clean UTF-8 (text.go).
 // The text becomes syntax trees (yaml.go, json.go), whose scalars keep their
-// spelling and their line. A reader then walks each tree (reader.go, keys.go, fabric.go)
+// spelling and their line. A reader then walks each tree (reader.go, keys.go, and others)
 // and gives every scalar the type that its key calls for, so YAML's own guesses
 // never turn the name 007 into a number or the name no into false. The reader
 // goes on after a problem, and so does [schema.Validate], which runs last.

@@ -27,7 +27,7 @@ endpoints:
       - 10.9.1.010
       - ff02::1
       - nonsense
-    firewall: {}
+    firewall: {in: {allow: tpc}}
     colour: blue
   - name: web
     switch: front
