@@ -19,9 +19,12 @@ var effects = map[string]string{
 	"Move an endpoint to another switch": joined + web + " db=back:2@h1/p1[10.9.0.50] +h1",
 	"Move an endpoint to another host":   joined + web + " db=back:2@h2/p7[10.9.0.50] +h1 +h2",
 	"Take a port down":                   joined + web + " down db=back:2@h2/p7[10.9.0.50] +h1 +h2",
-	"What has not converged?":            joined + web + " down db=back:2@h2/p7[10.9.0.50] +h1 +h2 frozen",
-	"Have an address allocated again":    joined + web + " down db=back:2@h2/p7[10.9.0.3 fd09::3] +h1 +h2",
-	"Take away an endpoint's addresses":  joined + web + " down db=back:2@h2/p7[] +h1 +h2",
+	"Give an endpoint a firewall":        joined + web + " down [allow tcp port 80,443] db=back:2@h2/p7[10.9.0.50] +h1 +h2",
+	"Block a set of addresses":           joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.50] +h1 +h2",
+	"What has not converged?":            joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.50] +h1 +h2 frozen",
+	"Have an address allocated again":    joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.3 fd09::3] +h1 +h2",
+	"Take away an endpoint's addresses":  joined + web + " down" + blocking + " db=back:2@h2/p7[] +h1 +h2",
+	"Take away a firewall":               joined + web + " down db=back:2@h2/p7[] +h1 +h2",
 	"Delete an endpoint":                 joined + web + " down +h1 -h2",
 
 	"Stop waiting for a host that is gone": joined + web + " down +h1",
@@ -39,6 +42,8 @@ const (
 	dual   = "front[10.9.0.0/24 fd09::/64]"
 	joined = dual + " back[] [back:1, front:3] "
 	web    = "web=front:1@h1/p0[10.9.0.2 fd09::2]"
+
+	blocking = " [deny any from blocked allow tcp port 80,443]"
 )
 
 func summary(n *Network) string {
@@ -55,6 +60,9 @@ func summary(n *Network) string {
 	for _, e := range n.Endpoints {
 		if add("%s=%s:%d@%s/%s%v", e.Name, e.Switch, e.Port, e.Host, e.Interface, e.IPs); !e.Enabled {
 			add("down")
+		}
+		if e.Policy != nil {
+			add("%s", e.Policy.Firewall.In)
 		}
 	}
 	for _, h := range n.Holders {
