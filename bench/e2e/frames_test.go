@@ -75,7 +75,11 @@ func udpFrame(from, to station, payload []byte) []byte {
 }
 
 func udpFrameTo(from, to station, port layers.UDPPort, payload []byte) []byte {
-	return ipFrame(from, to, layers.IPProtocolUDP, &layers.UDP{SrcPort: testPort, DstPort: port}, gopacket.Payload(payload))
+	return udpBetween(from, to, testPort, uint16(port), payload)
+}
+
+func udpBetween(from, to station, src, dst uint16, payload []byte) []byte {
+	return ipFrame(from, to, layers.IPProtocolUDP, &layers.UDP{SrcPort: layers.UDPPort(src), DstPort: layers.UDPPort(dst)}, gopacket.Payload(payload))
 }
 
 // arpFrame carries its mark as Ethernet padding.

@@ -95,11 +95,17 @@ func (d *deployment) apply(ctx context.Context, v workload.Variant) (sample, err
 // document returns a variant as a spec file.
 func (d *deployment) document(v workload.Variant) []byte {
 	n := d.workload.Networks[v.Network]
-	text := fmt.Appendf(nil, `{"tenant": %q, "network": %q, "switches": [{"name": %q, "subnets": [%q]}], "endpoints": [`,
-		n.Tenant, n.Name, workload.SwitchName, workload.Subnet)
+	firewall := func(guarded bool, more string) string {
+		if !guarded {
+			return ""
+		}
+		return `, "firewall": {"in": [` + more + `{"allow": "tcp", "port": 22}]}`
+	}
+	text := fmt.Appendf(nil, `{"tenant": %q, "network": %q, "switches": [{"name": %q, "subnets": [%q]%s}], "endpoints": [`,
+		n.Tenant, n.Name, workload.SwitchName, workload.Subnet, firewall(n.Guarded, `{"allow": "icmp"}, `))
 	for i, p := range d.workload.PortsOf(v) {
-		text = fmt.Appendf(text, `{"name": %q, "switch": %q, "port": %d, "host": %q, "interface": %q, "mac": %q, "ips": [%q]},`,
-			workload.EndpointName(i), workload.SwitchName, workload.Number(i), workload.HostName(p.Host), p.Interface, n.MAC(i), workload.IP(i))
+		text = fmt.Appendf(text, `{"name": %q, "switch": %q, "port": %d, "host": %q, "interface": %q, "mac": %q, "ips": [%q]%s},`,
+			workload.EndpointName(i), workload.SwitchName, workload.Number(i), workload.HostName(p.Host), p.Interface, n.MAC(i), workload.IP(i), firewall(p.Guarded, ""))
 	}
 	return append(text[:len(text)-1], "]}"...)
 }

@@ -117,6 +117,8 @@ func (d *deployment) writeWorkload(ctx context.Context) error {
 	ports := &table{name: "ports", columns: "network_id, node_id, number, mac, host_id, interface"}
 	links := &table{name: "links", columns: "network_id, a_port_id, b_port_id"}
 	addresses := &table{name: "addresses", columns: "network_id, port_id, ip"}
+	firewalls := &table{name: "firewalls", columns: "network_id, port_id, node_id, direction"}
+	rules := &table{name: "firewall_rules", columns: "network_id, firewall_id, position, verdict, protocol, dst_ports"}
 
 	tenant := ""
 	for batch := range slices.Chunk(d.workload.Networks, networksPerCommit) {
@@ -128,15 +130,22 @@ func (d *deployment) writeWorkload(ctx context.Context) error {
 			network := networks.add(tenants.last, n.Name)
 			lan := nodes.add(network, "switch", workload.SwitchName)
 			subnets.add(network, lan, workload.Subnet)
+			if n.Guarded {
+				rules.add(network, firewalls.add(network, nil, lan, "in"), 0, "allow", "icmp", nil)
+				rules.add(network, firewalls.last, 1, "allow", "tcp", "22")
+			}
 			for i, p := range n.Ports {
 				endpoint := nodes.add(network, "endpoint", workload.EndpointName(i))
 				port := ports.add(network, endpoint, 1, n.MAC(i).String(), hostIDs[p.Host], p.Interface)
 				links.add(network, port, ports.add(network, lan, workload.Number(i), nil, nil, nil))
 				addresses.add(network, port, workload.IP(i).String())
+				if p.Guarded {
+					rules.add(network, firewalls.add(network, port, nil, "in"), 0, "allow", "tcp", "22")
+				}
 			}
 		}
 		err := d.transact(ctx, func(w *writer) {
-			for _, t := range []*table{tenants, networks, nodes, subnets, ports, links, addresses} {
+			for _, t := range []*table{tenants, networks, nodes, subnets, ports, links, addresses, firewalls, rules} {
 				t.flush(w)
 			}
 		})

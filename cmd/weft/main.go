@@ -31,7 +31,7 @@ func main() {
 func newRoot() *cobra.Command {
 	root := group("weft", "Give each tenant of shared machines its own network",
 		newController(), newAgent(), newApply(), newGet(), newDelete(), newDrain(), newUndrain(),
-		newApp(), newLogs(), newRules(), newFlows(), newFirewall(), newConnections(), newTrace(),
+		newApp(), newLogs(), newRules(), newFlows(), newFirewall(), newConnections(), newTrace(), newCapture(),
 		newLookup(), newImport(), newCertificate(), newPlan(), newDB(), newDemo())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(flagError)

@@ -46,7 +46,8 @@ type LayerRule struct {
 	Reject bool
 	// Final spares the later groups.
 	Final bool
-	// Log reports each packet that the rule drops, or of the others each that opens a connection or belongs to none.
+	// Log reports each packet that meets the rule. Unless the rule drops, that is only those
+	// that would open a connection, or belong to none.
 	Log bool
 
 	// Cookie names the counter that the rule adds to, within its group and direction.

@@ -2023,7 +2023,7 @@ type Logged struct {
 	Inbound       bool                   `protobuf:"varint,3,opt,name=inbound,proto3" json:"inbound,omitempty"`
 	Origin        string                 `protobuf:"bytes,4,opt,name=origin,proto3" json:"origin,omitempty"`    // the rule's
 	Packet        string                 `protobuf:"bytes,5,opt,name=packet,proto3" json:"packet,omitempty"`    // "tcp 10.9.0.2:40000 > 10.9.0.3:22"
-	Dropped       bool                   `protobuf:"varint,6,opt,name=dropped,proto3" json:"dropped,omitempty"` // by this rule
+	Dropped       bool                   `protobuf:"varint,6,opt,name=dropped,proto3" json:"dropped,omitempty"` // by the layer, though perhaps not by this rule
 	Skipped       uint64                 `protobuf:"varint,7,opt,name=skipped,proto3" json:"skipped,omitempty"` // how many of the network's were left out since the last
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -308,3 +308,17 @@ func TestTunnelHeadersAreChecked(t *testing.T) {
 		}
 	}
 }
+
+func TestARunOfTunnelPacketsIsNotDroppedForItsFirst(t *testing.T) {
+	r, in := newRig(t), pipeline.Ingress{Host: sample.Hosts[0], Label: 7}
+	r.cache.Lookup(in, new(packet.Packet)) // which the empty network drops
+	frame := sample.Guest(1, false, 1).UDP(sample.Guest(2, false, 2))
+	const gsoSizeAt = 176 // in struct __sk_buff
+	context := binary.NativeEndian.AppendUint32(make([]byte, gsoSizeAt), uint32(packet.VXLANLen+len(frame)))
+	run := encapsulate(in.Host, tunnelIP, 1, 50000, in.Label, slices.Concat(frame, make([]byte, packet.VXLANLen), frame))
+	for want, context := range map[netlink.TcAct][]byte{netlink.TC_ACT_SHOT: make([]byte, len(context)), missed: context} {
+		if got, err := r.kernel.objects.WeftTunnel.Run(&ebpf.RunOptions{Data: run, Context: context}); err != nil || netlink.TcAct(got) != want {
+			t.Errorf("the program returned %d (%v), want %d", int32(got), err, want)
+		}
+	}
+}

@@ -32,6 +32,7 @@ func (s Stage) direction() direction {
 type Log struct {
 	Port    int64
 	Inbound bool // the packet is
+	Dropped bool // by the layer, though perhaps not by this rule
 	*flow.LayerRule
 }
 
@@ -118,7 +119,7 @@ func (w *walk) layer(p *Port, l *layer, d direction) bool {
 // judge runs a layer's groups, and reports whether the packet passes.
 func (w *walk) judge(p *Port, l *layer, d direction, state conntrack.State) bool {
 	var r *layerRule
-	ok := true
+	ok, logs := true, len(w.Logs)
 	if state != conntrack.Reply {
 		r, ok = w.classify(p, l, d, &w.key, w.consult)
 	}
@@ -126,14 +127,16 @@ func (w *walk) judge(p *Port, l *layer, d direction, state conntrack.State) bool
 		opener := w.opener()
 		r, ok = w.classify(p, l, 1-d, &opener, func(consulted flow.Key) { w.consult(turned(consulted)) })
 	}
-	if !ok {
+	dropped, continues := !ok || r != nil && r.Drops(), state == conntrack.Original || state == conntrack.Reply
+	met := slices.DeleteFunc(w.Logs[logs:], func(l Log) bool { return continues && !l.Drops() })
+	for i := range met {
+		met[i].Inbound, met[i].Dropped = d == inbound, dropped
+	}
+	if w.Logs = w.Logs[:logs+len(met)]; !ok {
 		w.drop(flow.DropNoRule)
 	}
 	if !ok || r == nil {
 		return ok
-	}
-	if r.Log && (r.Drops() || state != conntrack.Original && state != conntrack.Reply) {
-		w.Logs = append(w.Logs, Log{p.ID, d == inbound, &r.LayerRule})
 	}
 	passes := w.run(r.Actions)
 	// A flood also brings a port what is meant for others, who can speak for themselves.
@@ -183,6 +186,9 @@ func (w *walk) classify(p *Port, l *layer, d direction, key *flow.Key, consult f
 		last = &rules[i]
 		if w.count(last.counter); w.notes != nil {
 			w.noteLayer(p, l, name, fmt.Sprint(directionNames[d], ": ", &last.LayerRule), last)
+		}
+		if last.Log {
+			w.Logs = append(w.Logs, Log{Port: p.ID, LayerRule: &last.LayerRule})
 		}
 		if last.Final {
 			break

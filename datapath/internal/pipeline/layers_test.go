@@ -58,9 +58,11 @@ func (g *guarded) Resume(in Ingress, p *packet.Packet) *Verdict {
 	return &v
 }
 
-func (g *guarded) Log(l Log, p *packet.Packet) { g.logs = append(g.logs, p.Summary()) }
-func (g *guarded) MayReject() bool             { return true }
-func (g *guarded) Flush()                      {}
+func (g *guarded) Log(l Log, p *packet.Packet) {
+	g.logs = append(g.logs, fmt.Sprint(p.Summary(), " ", l.Dropped))
+}
+func (g *guarded) MayReject() bool { return true }
+func (g *guarded) Flush()          {}
 
 func (g *guarded) Send(to *Target, p *packet.Packet, _ bool) flow.Reason {
 	g.delivered[to.Port] = slices.Clone(p.Data)
@@ -147,12 +149,24 @@ func TestConnectionsAndCountersOutliveAChangeOfRules(t *testing.T) {
 	if len(counters) != 2 || counters[0].Packets != 2 || !counters[0].Inbound || counters[1].Packets != 1 || connections[0].HalfOpen != 1 {
 		t.Errorf("%v, %v", counters, connections)
 	}
-	if !slices.Equal(g.logs, []string{"tcp 10.0.0.2:40000 > 10.0.0.1:80"}) {
+	if !slices.Equal(g.logs, []string{"tcp 10.0.0.2:40000 > 10.0.0.1:80 false"}) {
 		t.Errorf("logged %q", g.logs)
 	}
 	g.set()
 	g.set(firewall(web))
 	g.expect(flow.DropNoConnection, reply)
+}
+
+func TestARuleThatDoesNotDecideLogsToo(t *testing.T) {
+	l := firewall(flow.LayerRule{Match: toPort(80)})
+	l.Groups = slices.Insert(l.Groups, 0, flow.RuleGroup{Name: "first", In: []flow.LayerRule{{Log: true}}})
+	g := guard(t, l)
+	g.expect(0, knock(80))
+	g.expect(0, knock(80))
+	g.expect(flow.DropFirewall, knock(22))
+	if len(g.logs) != 2 || !strings.HasSuffix(g.logs[0], ":80 false") || !strings.HasSuffix(g.logs[1], ":22 true") {
+		t.Errorf("logged %q", g.logs)
+	}
 }
 
 func TestATraceOpensNoConnection(t *testing.T) {

@@ -161,6 +161,7 @@ func (s *Session) Reply(part *hostproto.Reply) {
 		q.reply.LayerCounters = append(q.reply.LayerCounters, part.LayerCounters...)
 		q.reply.Connections = append(q.reply.Connections, part.Connections...)
 		q.reply.Program = append(q.reply.Program, part.Program...)
+		q.reply.Captured, q.reply.Uncaptured = append(q.reply.Captured, part.Captured...), part.Uncaptured
 		q.reply.Trace = cmp.Or(part.Trace, q.reply.Trace)
 	}
 	switch {

@@ -92,6 +92,7 @@ func (s *Server) Handler() http.Handler {
 	huma.Get(a, "/v1/networks/{tenant}/{name}/firewall", s.firewall)
 	huma.Get(a, "/v1/networks/{tenant}/{name}/connections", s.connections)
 	huma.Post(a, "/v1/networks/{tenant}/{name}/trace", s.trace, func(o *huma.Operation) { o.MaxBodyBytes = 64 << 10 })
+	huma.Post(a, "/v1/networks/{tenant}/{name}/capture", s.capture)
 	s.registerLookups(a)
 	s.registerFabric(a)
 	forPeers := func(o *huma.Operation) { o.MaxBodyBytes, o.Hidden = 8<<20, true }

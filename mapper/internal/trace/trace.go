@@ -47,13 +47,13 @@ type leg struct {
 // Run traces a packet. An error is a fault in the request: a host that does not
 // answer is part of the trace.
 func (t *Tracer) Run(ctx context.Context, request api.TraceRequest) (api.Trace, error) {
-	from, err := t.endpoint(request.From)
+	from, err := FindEndpoint(t.Network, request.From)
 	if err != nil {
 		return api.Trace{}, fmt.Errorf("--from: %w", err)
 	}
 	var to *schema.Endpoint
 	if request.To != "" {
-		if to, err = t.endpoint(request.To); err != nil {
+		if to, err = FindEndpoint(t.Network, request.To); err != nil {
 			return api.Trace{}, fmt.Errorf("--to: %w", err)
 		}
 	}
@@ -90,13 +90,13 @@ func (t *Tracer) Run(ctx context.Context, request api.TraceRequest) (api.Trace, 
 	return trace, nil
 }
 
-// endpoint finds NAME, or NAME:NUMBER for one port of several.
-func (t *Tracer) endpoint(text string) (*schema.Endpoint, error) {
+// FindEndpoint finds NAME, or NAME:NUMBER for one port of several.
+func FindEndpoint(n *schema.Network, text string) (*schema.Endpoint, error) {
 	name, number, numbered := strings.Cut(text, ":")
 	var names []string
 	ports := 0
-	for i := range t.Network.Endpoints {
-		e := &t.Network.Endpoints[i]
+	for i := range n.Endpoints {
+		e := &n.Endpoints[i]
 		if names = append(names, e.Name); e.Name != name {
 			continue
 		}

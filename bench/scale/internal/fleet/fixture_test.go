@@ -64,6 +64,13 @@ func portMessage(n workload.Network, i int, p workload.Port, told int) *hostprot
 		}}),
 		hostproto.EncodeLayer(flow.Layer{Name: "port-security-nd", Out: []flow.Rule{{Match: own}}}),
 	}}
+	var rules []flow.LayerRule
+	if p.Guarded {
+		rules = []flow.LayerRule{{Match: flow.Match{}.Is(flow.EthType, flow.EthIPv4).Is(flow.IPProto, flow.ProtoTCP).Is(flow.DstPort, 22)}}
+	}
+	if p.Guarded || n.Guarded {
+		m.Attachment.Layers = append(m.Attachment.Layers, hostproto.EncodeLayer(flow.Layer{Name: "firewall", Groups: []flow.RuleGroup{{In: rules}}}))
+	}
 	return m
 }
 

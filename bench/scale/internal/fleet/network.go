@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/weftnet/weft/bench/scale/internal/workload"
+	"github.com/weftnet/weft/datapath/flow"
 )
 
 const maxLabel = 1<<24 - 1
@@ -129,6 +130,8 @@ var endpointNames = func() (names [workload.MaxPorts + 1]string) {
 	return names
 }()
 
+var ssh, _ = flow.Match{}.Is(flow.IPProto, flow.ProtoTCP).Is(flow.DstPort, 22).MarshalBinary()
+
 // checkAttachment does not decode the layers' rules, of which there are millions.
 // It looks for the port's own addresses in them.
 func (n *network) checkAttachment(i int, encoded []byte) error {
@@ -137,7 +140,7 @@ func (n *network) checkAttachment(i int, encoded []byte) error {
 		return nil
 	}
 	mac, ip := n.MAC(i), workload.IP(i).As4()
-	var named, addressed, secured, discoverySecured bool
+	var named, addressed, secured, discoverySecured, firewalled, ownRule bool
 	s := scanner{rest: encoded}
 	for s.next() {
 		switch s.field {
@@ -151,6 +154,8 @@ func (n *network) checkAttachment(i int, encoded []byte) error {
 				secured = bytes.Contains(s.bytes, mac[:]) && bytes.Contains(s.bytes, ip[:])
 			case "port-security-nd":
 				discoverySecured = bytes.Contains(s.bytes, mac[:])
+			case "firewall":
+				firewalled, ownRule = true, bytes.Contains(s.bytes, ssh)
 			}
 		}
 	}
@@ -161,6 +166,8 @@ func (n *network) checkAttachment(i int, encoded []byte) error {
 		return fmt.Errorf("its attachment should have interface %s and MAC %v", known.Interface, n.MAC(i))
 	case !secured || !discoverySecured:
 		return fmt.Errorf("it lacks the layers that hold it to %v and %v", n.MAC(i), workload.IP(i))
+	case firewalled != (known.Guarded || n.Guarded) || ownRule != known.Guarded:
+		return errors.New("its firewall is not the workload's")
 	case known.attachment != 0:
 		return errors.New("its layers have changed")
 	}

@@ -21,6 +21,8 @@ const (
 	MeanPorts    = 9
 	MaxPorts     = 64
 	PortsPerHost = 21
+	// How many of the full workload's have a firewall.
+	guardedPorts, guardedSwitches = 49_188, 1553
 )
 
 // Every network has this one switch.
@@ -55,12 +57,14 @@ type Network struct {
 	Index        int
 	Tenant, Name string
 	Ports        []Port
+	Guarded      bool // its switch lets in pings and SSH
 }
 
 // A Port says where an endpoint is.
 type Port struct {
 	Host      int
 	Interface string
+	Guarded   bool // it lets in SSH
 }
 
 // New returns the workload of a spec.
@@ -69,11 +73,14 @@ func New(spec Spec) *Workload {
 	w := &Workload{Spec: spec, Networks: make([]Network, spec.Switches), bySize: random.Perm(spec.Switches)}
 	for rank, size := range sizes(spec.Switches) {
 		i := w.bySize[rank]
-		w.Networks[i] = Network{i, fmt.Sprint("t", i/networksPerTenant), fmt.Sprint("n", i), make([]Port, size)}
+		w.Networks[i] = Network{i, fmt.Sprint("t", i/networksPerTenant), fmt.Sprint("n", i), make([]Port, size), among(i, guardedSwitches, FullSwitches)}
 	}
 	w.place(random)
 	return w
 }
+
+// among spreads some evenly over all.
+func among(i, some, all int) bool { return i*some%all < some }
 
 // sizes returns, in rising order, evenly spaced quantiles of a geometric
 // distribution. Unlike random draws, they have the same median at every scale.
@@ -103,13 +110,14 @@ func (w *Workload) place(random *rand.Rand) {
 	for range PortsPerHost {
 		deck = append(deck, random.Perm(w.Hosts())...)
 	}
-	used := make([]int, w.Hosts())
+	used, placed := make([]int, w.Hosts()), 0
 	for _, n := range w.Networks {
 		for i := range n.Ports {
 			fresh := max(slices.IndexFunc(deck, func(host int) bool { return !isOn(n.Ports[:i], host) }), 0)
 			host := deck[fresh]
 			deck[fresh], deck = deck[0], deck[1:]
-			n.Ports[i] = Port{host, fmt.Sprint("p", used[host])}
+			n.Ports[i] = Port{host, fmt.Sprint("p", used[host]), among(placed, guardedPorts, FullSwitches*MeanPorts)}
+			placed++
 			used[host]++
 		}
 	}
@@ -132,7 +140,7 @@ func (w *Workload) DrawPort(n Network, random *rand.Rand) *Port {
 	for i := 1; i < w.Hosts() && isOn(n.Ports, host); i++ {
 		host = (first + i) % w.Hosts()
 	}
-	return &Port{host, "added"}
+	return &Port{Host: host, Interface: "added"}
 }
 
 // A Variant is how one network departs from the workload. With only Network set, it does not.

@@ -71,3 +71,16 @@ func TestAddingAPortTellsAsManyHostsAtEveryScale(t *testing.T) {
 		t.Errorf("the median is %d hosts at 630 ports, and %d at 63,000", small, full)
 	}
 }
+
+func TestThePapersFirewalls(t *testing.T) {
+	guarded := map[bool][2]int{}
+	for _, n := range New(Spec{Switches: FullSwitches, Seed: 1}).Networks {
+		guarded[n.Guarded] = [2]int{guarded[n.Guarded][0] + 1, guarded[n.Guarded][1]}
+		for _, p := range n.Ports {
+			guarded[p.Guarded] = [2]int{guarded[p.Guarded][0], guarded[p.Guarded][1] + 1}
+		}
+	}
+	if guarded[true] != [2]int{1553, 49_188} {
+		t.Errorf("%v switches and ports have a firewall", guarded[true])
+	}
+}

@@ -164,6 +164,9 @@ __noinline int begin(struct __sk_buff *skb, struct journey *j)
 {
 	if (!j || !parse(skb, j->at, &j->p))
 		return false;
+	// Over a virtual underlay, a run of tunnel packets can come as one. Each has its own verdict.
+	if (j->at && skb->gso_size && !j->p.exact)
+		return false;
 	j->key = j->p.key, j->rewritten = false;
 	return true;
 }
