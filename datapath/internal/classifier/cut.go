@@ -10,11 +10,11 @@ import (
 
 const (
 	// shortLeaf is how many matches are not worth a cut.
-	shortLeaf = 8
+	shortLeaf = 16
 	// longLeaf is how many are not worth another tree.
 	longLeaf = 32
 	// specific is how many bits of an address a match must fix to count as naming it.
-	specific = 10
+	specific = 15
 	// maxCutBits bounds a node's children.
 	maxCutBits = 14
 	// A cut may multiply its matches by cutCopies, and all the cuts of a tree by treeCopies.
@@ -69,7 +69,7 @@ type builder struct {
 	fields   []window
 	coreOf   []core  // by position
 	effort   int     // what is left of it
-	spilled  []int32 // matches that the tree in hand leaves to another, some more than once
+	spilled  []int32 // matches that the tree in hand leaves to another; it may keep them in other regions
 	canSpill bool
 	column   []ternary // scratch space
 	counts   []int32   // scratch space

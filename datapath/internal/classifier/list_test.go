@@ -137,6 +137,10 @@ var awkward = []struct {
 		}
 		return m
 	}},
+	{"crossed", func(s sample.Source) flow.Match {
+		f := sample.Pick(s, flow.IPv4Src, flow.SrcPort, flow.DstPort)
+		return transport(flow.EthIPv4, flow.ProtoTCP).Is(flow.IPv4Dst, 0x0a000001).Equal(f, randomValue(s, f))
+	}},
 	{"masks", func(s sample.Source) flow.Match {
 		m := transport(flow.EthIPv6, flow.ProtoUDP)
 		for _, f := range append(ipv6Fields[:], portFields[:]...) {
@@ -178,7 +182,10 @@ func TestListOfAwkwardMatches(t *testing.T) {
 				for range 200 {
 					checkLookup(t, s, l, matches, keyNear(s, sample.Pick(s, matches...)))
 				}
-				if x := l.ipv6; x != nil {
+				for _, x := range []*index{l.ipv4, l.ipv6} {
+					if x == nil {
+						continue
+					}
 					if cores := len(x.cores); cores > 2*maxTrees*treeCopies*n || abreast*len(x.trees) > maxTrees {
 						t.Errorf("%d matches make %d cores in %d trees", n, cores, abreast*len(x.trees))
 					}
@@ -285,6 +292,23 @@ func TestCoreLayoutIsTheKeys(t *testing.T) {
 		service != key.Uint(flow.SrcPort)<<40|key.Uint(flow.DstPort)<<16|key.Uint(flow.IPProto) ||
 		uint64(ethTypeOf(&key)) != key.Uint(flow.EthType) {
 		t.Error("flow.Key's layout has changed: change the constants in listed.go to suit")
+	}
+}
+
+func BenchmarkListOfAwkwardMatches(b *testing.B) {
+	for _, c := range awkward {
+		b.Run(c.name+"_10k", func(b *testing.B) {
+			s := sample.New(1)
+			matches := draw(s, 10000, c.match)
+			l, keys := NewList(matches), make([]flow.Key, 4096)
+			for i := range keys {
+				keys[i] = keyNear(s, sample.Pick(s, matches...))
+			}
+			var consulted flow.Key
+			for i := 0; b.Loop(); i++ {
+				l.Lookup(&keys[i%len(keys)], &consulted, nil)
+			}
+		})
 	}
 }
 
