@@ -70,27 +70,27 @@ func (r rank) at() int32     { return int32(r >> 1) }
 // A shape is the part of a core that many have in common.
 type shape struct {
 	narrowMask uint64
-	low, high  uint64 // of the service; high has the spare bits set
+	low, high  uint64 // of the service
 }
 
 func shapeOf(m *listed) shape {
 	return shape{
 		narrowOf(&m.addrMask),
 		serviceOf(m.ports[src].low, m.ports[dst].low, m.proto),
-		serviceOf(m.ports[src].high(), m.ports[dst].high(), m.proto|^m.protoMask) | spareBits,
+		serviceOf(m.ports[src].high(), m.ports[dst].high(), m.proto|^m.protoMask),
 	}
 }
 
 // differs returns zero if the core, whose shape is s, selects a packet.
 func (c *core) differs(s *shape, narrow, service uint64) uint64 {
-	return (narrow^c.narrow)&s.narrowMask | spareBits&^((service|spareBits-s.low)&(s.high-service))
+	return (narrow^c.narrow)&s.narrowMask | ((service-s.low)|(s.high-service))&spareBits
 }
 
 // narrowOf returns the last 32 bits of each address, which is all that IPv4 has.
 func narrowOf(addr *[4]uint64) uint64 { return addr[1]<<32 | uint64(uint32(addr[3])) }
 
 // serviceOf packs ports and a protocol into a word with a spare bit above each, so that one
-// subtraction compares all three.
+// subtraction compares all three: a spare bit is set only if one of them borrowed.
 func serviceOf(srcPort, dstPort uint16, proto uint8) uint64 {
 	return uint64(srcPort)<<40 | uint64(dstPort)<<16 | uint64(proto)
 }
@@ -105,18 +105,15 @@ func project(key *flow.Key) (narrow, service uint64) {
 
 // first returns the rank of the first match whose core selects key, or noRank.
 func (x *index) first(key *flow.Key) rank {
+	if x.ipv6 {
+		return x.firstWide(key)
+	}
 	best := noRank
 	narrow, service := project(key)
 	for i := 0; i < len(x.trees) && x.trees[i][0].first < best; i++ {
 		a, b, c := x.leaves(&x.trees[i], key)
 		// Reading the heads of all the leaves now overlaps the waits for them.
 		headB, headC := x.cores[b].rank, x.cores[c].rank
-		if x.ipv6 {
-			for _, leaf := range [...]int32{a, b, c} {
-				best = min(best, x.cores[x.seek(leaf, key, 0, best)].rank)
-			}
-			continue
-		}
 		if best = x.search(a, narrow, service, best); headB < best {
 			best = x.search(b, narrow, service, best)
 		}
@@ -129,9 +126,22 @@ func (x *index) first(key *flow.Key) rank {
 
 // search improves on best from a leaf of IPv4.
 func (x *index) search(i int32, narrow, service uint64, best rank) rank {
-	for ; x.cores[i].rank < best; i++ {
-		if c := &x.cores[i]; c.differs(&x.shapes[c.shape], narrow, service) == 0 {
+	cores, shapes := x.cores, x.shapes
+	for j := int(i); cores[j].rank < best; j++ {
+		if c := &cores[j]; c.differs(&shapes[c.shape], narrow, service) == 0 {
 			return c.rank
+		}
+	}
+	return best
+}
+
+// firstWide is first for IPv6. It is apart so that the loops for IPv4 stay tight.
+func (x *index) firstWide(key *flow.Key) rank {
+	best := noRank
+	for i := 0; i < len(x.trees) && x.trees[i][0].first < best; i++ {
+		a, b, c := x.leaves(&x.trees[i], key)
+		for _, leaf := range [...]int32{a, b, c} {
+			best = min(best, x.cores[x.seek(leaf, key, 0, best)].rank)
 		}
 	}
 	return best
