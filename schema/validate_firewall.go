@@ -22,7 +22,7 @@ const (
 	MaxAllowedAddresses = 64
 	// MaxCombinations bounds from × to × port × src_port, for a rule and summed over a
 	// network's rules. A name counts as one, and so does a list that is left out.
-	MaxCombinations = 1 << 20
+	MaxCombinations = 1 << 18
 
 	// MaxConnections bounds a port's limit on connections, which is otherwise DefaultConnections.
 	MaxConnections     = 1 << 21

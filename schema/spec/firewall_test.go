@@ -60,7 +60,7 @@ func TestFirewallProblems(t *testing.T) {
 		}
 		return "[" + b.String() + "]"
 	}
-	square := "{allow: any, from: " + many(1024, "10.0.%d.%d") + ", to: " + many(1024, "10.1.%d.%d")
+	square := "{allow: any, from: " + many(512, "10.0.%d.%d") + ", to: " + many(512, "10.1.%d.%d")
 	for text, want := range map[string]string{
 		withRule + `{port: 80}`:                                                               `f:11: endpoint "a": a rule needs one of`,
 		withRule + `allow tcp`:                                                                `expected a rule such as`,

@@ -37,9 +37,9 @@ func shop() *schema.Network {
 
 // fromA builds a frame from a, to an endpoint unless that is empty.
 func fromA(to, words string) ([]byte, error) {
-	t := Tracer{Network: shop()}
-	receiver, _ := t.endpoint(to)
-	return buildFrame(t.Network, &t.Network.Endpoints[0], receiver, []string{words})
+	n := shop()
+	receiver, _ := FindEndpoint(n, to)
+	return buildFrame(n, &n.Endpoints[0], receiver, []string{words})
 }
 
 func TestDescriptions(t *testing.T) {
