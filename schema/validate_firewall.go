@@ -232,6 +232,12 @@ func (v *validator) peerHint(key, name string) string {
 	if slices.Contains([]string{"any", "all", "anywhere"}, strings.ToLower(name)) {
 		return fmt.Sprintf("leave %q out to match all", key)
 	}
+	if first, _, isRange := strings.Cut(name, "-"); isRange && readsAsAddress(strings.TrimSpace(first)) {
+		return "write a range of addresses as prefixes"
+	}
+	if slices.ContainsFunc(v.doc.Endpoints[:min(len(v.doc.Endpoints), 1000)], func(e EndpointSpec) bool { return e.Name == name }) {
+		return "that is an endpoint: put it in a security group, and name that"
+	}
 	return v.nameHint(name, "", `add it under "address_sets" or "security_groups"`)
 }
 

@@ -10,7 +10,7 @@ import (
 const maxWarnings = 20
 
 // warnings finds what may be a slip but is no mistake, since a host may enrol
-// later and a plugin may be pushed later.
+// later and a plugin may be pushed later, or a rule may be meant so.
 func (w *publication) warnings(plans []*plan) (warnings []string) {
 	unlisted := 0
 	warn := func(p *plan, text func() string) {
@@ -27,6 +27,7 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 				return fmt.Sprintf(`plugin %q has not been pushed: run "weft app push %s/%s FILE"`, app.Plugin, p.doc.Tenant, app.Plugin)
 			})
 		}
+		p.firewallSlips(func(text string) { warn(p, func() string { return text }) })
 		for _, e := range p.endpoints {
 			if checked[e.Host] {
 				continue
@@ -40,7 +41,7 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 		}
 	}
 	if unlisted > 0 {
-		warnings = append(warnings, fmt.Sprintf("%d more hosts or plugins are missing", unlisted))
+		warnings = append(warnings, fmt.Sprintf("%d more warnings are left out", unlisted))
 	}
 	return warnings
 }

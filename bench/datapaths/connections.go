@@ -92,6 +92,11 @@ func measureHolding(ctx context.Context, w *wire, _ int, found readings) error {
 		return nil
 	}
 	before, err := w.memory()
+	for last := 0; err == nil && max(last-before, before-last) > 1<<20; { // the kernel frees the last path's maps slowly
+		time.Sleep(2 * time.Second)
+		last = before
+		before, err = w.memory()
+	}
 	if w.server.Keys = firewall(0); err == nil {
 		err = w.apply(ctx)
 	}

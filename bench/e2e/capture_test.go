@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"os"
 	"os/exec"
@@ -27,7 +28,8 @@ func readPcap(t *testing.T, file []byte) (frames [][]byte) {
 func TestCapture(t *testing.T) {
 	onBothPaths(t, func(t *testing.T, c *cluster) {
 		a, near, far := guest(t, c.h1, "a", 11), guest(t, c.h1, "near", 12), guest(t, c.h2, "far", 13)
-		c.apply(t, "acme", a, near, far)
+		idle := guest(t, c.h3, "idle", 14)
+		c.apply(t, "acme", a, near, far, idle)
 		ways := []*lab.Datagrams{datagrams(t, a, far, far.IPv4), datagrams(t, far, a, a.IPv6), datagrams(t, near, a, a.IPv4)}
 		const each = 50
 		exchange := func(mark []byte) {
@@ -65,6 +67,14 @@ func TestCapture(t *testing.T) {
 		if stop(); len(frames) != 3 || len(frames[0]) != 20 {
 			t.Errorf("with limits: %x", frames)
 		}
+		// Nothing comes to this endpoint after its reader has gone.
+		piped := exec.Command("sh", "-c", `"$0" capture acme/net idle | head -c 24 >/dev/null`, weftBinary)
+		piped.Env = cmd.Env
+		check(t, idle.SetDown(lab.NIC))
+		limited, cancel := context.WithTimeout(t.Context(), lab.Patience)
+		defer cancel()
+		_, err = c.Underlay.Run(limited, piped)
+		check(t, err)
 		if _, err := c.Weft(t.Context(), "capture", "acme/net", "neer", "-w", file); err == nil || !strings.Contains(err.Error(), `did you mean "near"`) {
 			t.Errorf("a mistyped endpoint gave %v", err)
 		}

@@ -298,6 +298,11 @@ func (r *reader) unknownKey(e entry, s *shape) entry {
 		r.report(e.line, "%.64q lacks a space after the colon: write %.64q", e.key, key+": "+value)
 		return entry{key, e.line, &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: value}}
 	}
+	// And {port: 80,443} as two keys.
+	if e.key != "" && e.key[0] >= '0' && e.key[0] <= '9' && isNull(e.value) {
+		r.report(e.line, "%.64q stands alone after a comma: put a list in brackets, as in [80, 443]", e.key)
+		return entry{}
+	}
 	if advice, found := s.advice[e.key]; found {
 		r.report(e.line, "unknown key %q: %s", e.key, advice)
 		return entry{}

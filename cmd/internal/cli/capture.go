@@ -86,9 +86,20 @@ func (c *Client) Capture(ctx context.Context, tenant, network string, o CaptureO
 		if len(captured.Records) < 1<<18 {
 			time.Sleep(capturePause)
 		}
-		request.Last = ctx.Err() != nil || o.Duration > 0 && time.Since(began) >= o.Duration
+		request.Last = ctx.Err() != nil || readerHasGone(out) || o.Duration > 0 && time.Since(began) >= o.Duration
 	}
 	return err
+}
+
+// readerHasGone reports whether w is a pipe that nobody reads. On an idle port, no write would find that out.
+func readerHasGone(w io.Writer) bool {
+	f, ok := w.(*os.File)
+	if !ok {
+		return false
+	}
+	fds := []unix.PollFd{{Fd: int32(f.Fd())}}
+	n, _ := unix.Poll(fds, 0)
+	return n > 0 && fds[0].Revents&unix.POLLERR != 0
 }
 
 // writePcapHeader starts a file of Ethernet frames, with times in nanoseconds.

@@ -119,6 +119,14 @@ func (z *Zone) Pass(p *packet.Packet, c *Packet, state State) flow.Reason {
 	return 0
 }
 
+// WouldPass is Pass for a trace: it changes nothing.
+func (z *Zone) WouldPass(c *Packet, state State) flow.Reason {
+	if s, first := z.Table.Stats(z.ID), begin(c, 0); (state == New || state == Resumed) && !s.admits(&first, 0) {
+		return flow.DropConnectionLimit
+	}
+	return 0
+}
+
 // Nothing is reassembled or held back, so a fragment passes only after its packet's first.
 // That is remembered until another takes its slot.
 const (

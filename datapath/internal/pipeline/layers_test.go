@@ -10,6 +10,7 @@ import (
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
@@ -176,6 +177,13 @@ func TestATraceOpensNoConnection(t *testing.T) {
 		if text := fmt.Sprint(trace.Steps); len(trace.Exits) != 1 || !strings.Contains(text, "opens a connection") || !strings.Contains(text, `"web"`) {
 			t.Errorf("%v", trace)
 		}
+	}
+	full := proto.CloneOf(g.ports[1].msg)
+	full.Attachment.MaxConnections = 1
+	g.change(&hostproto.Update{Ports: []*hostproto.Port{full}})
+	g.expect(0, sample.Guest(2, false, 40001).TCP(sample.Guest(1, false, 80), packet.SYN, 1, 0, 0))
+	if trace := g.Trace(&hostproto.Query_Trace{Port: 2, Frame: knock(80)}); len(trace.Exits) > 0 || trace.Drop != "connection-limit" {
+		t.Errorf("at the limit: %v", trace)
 	}
 }
 

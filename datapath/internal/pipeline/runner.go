@@ -141,10 +141,14 @@ func (r *Runner) send(out *Output, way passage, p *packet.Packet, only bool, sin
 func (r *Runner) track(at *Target, p *packet.Packet, only bool, sink Sink) flow.Reason {
 	state := at.Zone.Look(p, at.Inbound, &r.tracked)
 	v := r.Stages.Resume(Ingress{Port: at.Port, Stage: at.Stage, State: state}, p)
-	if v.Passes && !r.dry {
-		if reason := at.Zone.Pass(p, &r.tracked, state); reason != 0 {
-			return reason
-		}
+	var reason flow.Reason
+	if v.Passes && r.dry {
+		reason = at.Zone.WouldPass(&r.tracked, state)
+	} else if v.Passes {
+		reason = at.Zone.Pass(p, &r.tracked, state)
+	}
+	if reason != 0 {
+		return reason
 	}
 	return r.inner().run(v, p, only, sink)
 }
