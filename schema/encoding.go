@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"net/netip"
+	"reflect"
 	"slices"
 
 	"google.golang.org/protobuf/encoding/protowire"
@@ -173,8 +174,21 @@ func (n *Network) UnmarshalBinary(data []byte) error {
 	if readFields(&c, data[1:end], &decoded, (*Network).code); c.damaged {
 		return errDamaged
 	}
+	decoded.sharePolicies()
 	*n = decoded
 	return nil
+}
+
+// sharePolicies lets the endpoints in a row that have the same policy have one copy of it.
+func (n *Network) sharePolicies() {
+	var last *PortPolicy
+	for i := range n.Endpoints {
+		if e := &n.Endpoints[i]; e.Policy != nil && reflect.DeepEqual(e.Policy, last) {
+			e.Policy = last
+		} else if e.Policy != nil {
+			last = e.Policy
+		}
+	}
 }
 
 // readFields offers each field of a message to code.

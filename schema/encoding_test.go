@@ -104,3 +104,15 @@ func TestDamagedEncodingsAreRefused(t *testing.T) {
 		}
 	})
 }
+
+func TestEqualPoliciesAreDecodedOnce(t *testing.T) {
+	open, closed := func() *PortPolicy { return &PortPolicy{MaxConnections: 1} }, &PortPolicy{MaxConnections: 1, Firewall: Firewall{In: []FirewallRule{}}}
+	n := &Network{Endpoints: []Endpoint{{Policy: open()}, {}, {Policy: open()}, {Policy: closed}}}
+	encoded, err := n.MarshalBinary()
+	if err != nil || n.UnmarshalBinary(encoded) != nil {
+		t.Fatal("the network does not come back", err)
+	}
+	if e := n.Endpoints; e[0].Policy != e[2].Policy || e[1].Policy != nil || e[3].Policy.Firewall.In == nil {
+		t.Errorf("%+v", e)
+	}
+}

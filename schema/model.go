@@ -134,7 +134,7 @@ type Endpoint struct {
 	PortSecurity bool
 	Enabled      bool // false if the port at either end of the link is down
 	Label        Label
-	Policy       *PortPolicy // nil if it has none
+	Policy       *PortPolicy // nil if it has none; it may be shared with other endpoints
 }
 
 // PortName returns the endpoint's name, with ":NUMBER" if it has several ports.
