@@ -153,7 +153,7 @@ func TestTextIsComparedExactly(t *testing.T) {
 
 func TestMySQL_ALookupIsPreparedOnceOrNotAtAll(t *testing.T) {
 	t.Parallel()
-	x := siteOn(t, servertest.NewMariaDB(t, servertest.Options{Args: []string{"--max-prepared-stmt-count=0"}}))
+	x := siteOn(t, servertest.NewMariaDB(t, servertest.Options{}))
 	f := x.fixture()
 	n := f.deploy(doc("n"))
 	prepared := func() string {
@@ -164,6 +164,7 @@ func TestMySQL_ALookupIsPreparedOnceOrNotAtAll(t *testing.T) {
 		}
 		return x.value(`SELECT variable_value FROM information_schema.global_status WHERE variable_name = 'PREPARED_STMT_COUNT'`)
 	}
+	x.person()(`SET GLOBAL max_prepared_stmt_count = 0`)
 	f.equal("statements on a server without room", prepared(), "0")
 	x.person()(`SET GLOBAL max_prepared_stmt_count = 100`)
 	f.equal("statements", prepared(), "1")
