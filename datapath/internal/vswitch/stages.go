@@ -44,7 +44,8 @@ func (s *sender) Log(l pipeline.Log, p *packet.Packet) {
 	n.unlogged.Add(skipped + 1)
 }
 
-// sweep ends connections each second, or less often if that would take more than a twentieth of a core.
+// sweep ends connections each second, or up to 15 s apart if that would take more than 0.5% of a core.
+// The kernel's table takes milliseconds to visit even when it is all but empty.
 func (s *Switch) sweep(ctx context.Context) {
 	for pause := time.Second; ; {
 		select {
@@ -53,7 +54,7 @@ func (s *Switch) sweep(ctx context.Context) {
 		case <-time.After(pause):
 			began := time.Now()
 			s.connections.Sweep()
-			pause = max(time.Second, 20*time.Since(began))
+			pause = min(max(time.Second, 200*time.Since(began)), 15*time.Second)
 		}
 	}
 }

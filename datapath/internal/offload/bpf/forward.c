@@ -188,9 +188,9 @@ static __always_inline enum outcome decide(struct journey *j, __u64 id, struct f
 		if (j->action.kind != ACTION_STAGE)
 			return FOUND;
 		int state = track(j);
-		if (state < 0 || !follow(j, j->action.label | state, &flows[i]))
+		if (state < 0 || !follow(j, j->action.label | (state & ~SETTLED), &flows[i]))
 			return NOT_FOUND;
-		if (j->action.passes && !pass(&j->query))
+		if (j->action.passes && !(state & SETTLED) && !pass(&j->query))
 			return REFUSED;
 	}
 	return j->action.kind == ACTION_STAGE ? NOT_FOUND : FOUND;

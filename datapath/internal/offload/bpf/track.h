@@ -178,6 +178,15 @@ static __always_inline bool fits(const struct connection *c, const struct query 
 	return !q->length && !(q->flags & FIN);
 }
 
+// SETTLED is added to the state of most packets: those for which pass would do nothing.
+#define SETTLED 0x10
+
+static __always_inline bool settled(const struct connection *c, const struct query *q, __s64 now)
+{
+	return (c->bits & (ESTABLISHED | RESET * BOTH)) == ESTABLISHED && !(q->flags & (SYN | FIN | RST)) && !q->congested &&
+	       now - c->seen <= SEEN_EVERY;
+}
+
 // look and pass are global, so the verifier checks each only once.
 __noinline int look(struct query *q)
 {
@@ -186,7 +195,8 @@ __noinline int look(struct query *q)
 	if (!q || !table || !host)
 		return INVALID;
 	struct connection *c = bpf_map_lookup_elem(table, &q->t);
-	if (c && expired(c, q->t.proto, bpf_ktime_get_ns() + host->ahead))
+	__s64 now = bpf_ktime_get_ns() + host->ahead;
+	if (c && expired(c, q->t.proto, now))
 		c = NULL;
 
 	if (q->role == QUOTED && c)
@@ -202,7 +212,7 @@ __noinline int look(struct query *q)
 		return NEW;
 	if (c->bits & HANDSHAKING && !opens(q) && !fits(c, q))
 		return INVALID;
-	return reply ? REPLY : ORIGINAL;
+	return (reply ? REPLY : ORIGINAL) | (settled(c, q, now) ? SETTLED : 0);
 }
 
 // discard takes a zone that may be gone.
@@ -385,7 +395,7 @@ int weft_ask(struct request *request)
 
 	switch (request->operation) {
 	case OPERATION_LOOK:
-		return look(&q);
+		return look(&q) & ~SETTLED;
 	case OPERATION_PASS:
 		return pass(&q);
 	case OPERATION_LIMIT:
