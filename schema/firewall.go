@@ -3,6 +3,7 @@ package schema
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 )
 
 // A Firewall has a list of rules for each direction, as the guest sees it. A list that is
@@ -60,6 +61,12 @@ type FirewallRule struct {
 	// Ports are the destination's. Both need TCP, UDP or SCTP.
 	Ports, SrcPorts []PortRange
 	Log             bool
+}
+
+// Equal reports whether two rules say the same, wherever they were written.
+func (r FirewallRule) Equal(o FirewallRule) bool {
+	return r.Verdict == o.Verdict && r.Protocol == o.Protocol && r.Log == o.Log && slices.Equal(r.From, o.From) &&
+		slices.Equal(r.To, o.To) && slices.Equal(r.Ports, o.Ports) && slices.Equal(r.SrcPorts, o.SrcPorts)
 }
 
 // A Peer is a prefix, or else the name of an address set or a security group.

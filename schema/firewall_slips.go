@@ -13,13 +13,13 @@ func (p *plan) firewallSlips(warn func(text string)) {
 	guarded := map[string]bool{}
 	for _, s := range p.doc.Switches {
 		s.Firewall.slips("switch", s.Name, true, warn)
-		guarded[s.Name] = s.Firewall.In != nil || s.Firewall.Out != nil
+		guarded[s.Name] = s.Firewall.listed()
 	}
 	for _, e := range p.endpoints {
 		policy := &e.spec.Policy
 		alone := len(policy.SecurityGroups) == 0
 		policy.Firewall.slips("endpoint", e.Name, alone, warn)
-		if policy.MaxConnections != 0 && alone && policy.Firewall.In == nil && policy.Firewall.Out == nil && !guarded[e.Switch] {
+		if policy.MaxConnections != 0 && alone && !policy.Firewall.listed() && !guarded[e.Switch] {
 			warn(fmt.Sprintf(`endpoint %q: "max_connections" does nothing without a firewall`, e.Name))
 		}
 	}

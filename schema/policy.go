@@ -75,20 +75,15 @@ func (d *Document) publishedNames() (groups []SecurityGroup, sets []AddressSet) 
 	return groups, sets
 }
 
-func sameRule(a, b FirewallRule) bool {
-	return a.Verdict == b.Verdict && a.Protocol == b.Protocol && a.Log == b.Log && slices.Equal(a.From, b.From) &&
-		slices.Equal(a.To, b.To) && slices.Equal(a.Ports, b.Ports) && slices.Equal(a.SrcPorts, b.SrcPorts)
-}
-
 // pairRules returns for each rule its index in old, or -1 if it is new or has moved.
 // The indexes rise, and there are about as many as there can be.
 func pairRules(old, rules []FirewallRule) []int {
 	pairs := slices.Repeat([]int{-1}, len(rules))
 	start, oldEnd, end := 0, len(old), len(rules)
-	for ; start < oldEnd && start < end && sameRule(old[start], rules[start]); start++ {
+	for ; start < oldEnd && start < end && old[start].Equal(rules[start]); start++ {
 		pairs[start] = start
 	}
-	for ; start < oldEnd && start < end && sameRule(old[oldEnd-1], rules[end-1]); oldEnd, end = oldEnd-1, end-1 {
+	for ; start < oldEnd && start < end && old[oldEnd-1].Equal(rules[end-1]); oldEnd, end = oldEnd-1, end-1 {
 		pairs[end-1] = oldEnd - 1
 	}
 	if start == oldEnd || start == end {

@@ -98,7 +98,7 @@ func firewallChanges(prefix string, old, now Firewall) (parts []string) {
 				x.add("", &rules[j])
 			}
 			parts = append(parts, prefix+directions[i]+" "+x.String())
-		case !slices.EqualFunc(had, rules, sameRule):
+		case !slices.EqualFunc(had, rules, FirewallRule.Equal):
 			next := 0 // in had
 			skipTo := func(end int) {
 				for ; next < end; next++ {

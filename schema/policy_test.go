@@ -146,7 +146,7 @@ func TestRulesFindRoomBetweenAnyPositions(t *testing.T) {
 				}
 			}
 			slices.SortStableFunc(rows, func(a, b ruleRow) int { return int(a.position - b.position) })
-			if !slices.EqualFunc(rows, wanted, func(a ruleRow, b FirewallRule) bool { return sameRule(a.FirewallRule, b) }) {
+			if !slices.EqualFunc(rows, wanted, func(a ruleRow, b FirewallRule) bool { return a.Equal(b) }) {
 				t.Fatalf("positions %v, kept %v", positions, kept)
 			}
 		}

@@ -125,7 +125,7 @@ func (w *policyWriter) firewall(o guarded, f Firewall) {
 		switch old := w.old.lists[listKey{o, i}]; {
 		case rules == nil && old != nil:
 			w.drop("firewalls", old.id)
-		case rules != nil && (old == nil || !slices.EqualFunc(old.rules, rules, sameRule)):
+		case rules != nil && (old == nil || !slices.EqualFunc(old.rules, rules, FirewallRule.Equal)):
 			w.lists = append(w.lists, wantedList{listKey{o, i}, rules})
 		}
 	}

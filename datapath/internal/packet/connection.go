@@ -9,7 +9,9 @@ const (
 	FIN = 0x01
 	SYN = 0x02
 	RST = 0x04
+	PSH = 0x08
 	ACK = 0x10
+	CWR = 0x80
 )
 
 // IsIP reports whether the packet has an IP header that can be read.

@@ -1,6 +1,10 @@
 package packet
 
-import "github.com/weftnet/weft/datapath/flow"
+import (
+	"math/bits"
+
+	"github.com/weftnet/weft/datapath/flow"
+)
 
 // The most that an ICMP error may be long (RFC 1812, section 4.3.2.3, and RFC 4443, section 2.4).
 const maxErrorIPv4, maxErrorIPv6 = 576, 1280
@@ -66,12 +70,11 @@ func (p *Packet) answerable() bool {
 // appendReset follows RFC 9293, section 3.10.7.1.
 func (p *Packet) appendReset(b []byte) []byte {
 	tcp, had := p.Transport(), uint32(p.Key.Uint(flow.TCPFlags))
-	seq, ack, length := p.Sequence()
-	seq, ack, flags := ack, seq+length+had&FIN+had&SYN/SYN, byte(RST)
-	if had&ACK != 0 {
-		ack = 0
-	} else {
-		seq, flags = 0, RST|ACK
+	theirSeq, theirAck, length := p.Sequence()
+	seq, ack, flags := theirAck, uint32(0), byte(RST)
+	if had&ACK == 0 {
+		// SYN and FIN each take a sequence number.
+		seq, ack, flags = 0, theirSeq+length+uint32(bits.OnesCount32(had&(SYN|FIN))), RST|ACK
 	}
 	b = be.AppendUint32(be.AppendUint32(append(b, tcp[2], tcp[3], tcp[0], tcp[1]), seq), ack)
 	return append(b, tcpLen/4<<4, flags, 0, 0, 0, 0, 0, 0)

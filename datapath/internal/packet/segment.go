@@ -29,14 +29,6 @@ const (
 // MaxHead is the most header bytes that Segment writes.
 const MaxHead = 512
 
-// TCP's flags.
-const (
-	tcpFIN = 0x01
-	tcpPSH = 0x08
-	tcpACK = 0x10
-	tcpCWR = 0x80
-)
-
 const protoGRE = 47
 
 // checkOffload reports whether the offload fits the frame, and works out what
@@ -205,10 +197,10 @@ func (p *Packet) Segment(i int, head []byte) (rest []byte) {
 	} else {
 		be.PutUint32(l4[4:], be.Uint32(l4[4:])+uint32(skip))
 		if i > 0 {
-			l4[13] &^= tcpCWR
+			l4[13] &^= CWR
 		}
 		if p.head+skip+len(rest) < p.end {
-			l4[13] &^= tcpFIN | tcpPSH
+			l4[13] &^= FIN | PSH
 		}
 	}
 	// The field has the pseudo-header's sum for the whole length.

@@ -20,7 +20,7 @@ type Train struct {
 
 // Start begins a new train with p. If others join, Finish edits p's headers.
 func (t *Train) Start(p *Packet) {
-	t.count, t.open = 1, joinable(p) && p.Key.Uint(flow.TCPFlags) == tcpACK
+	t.count, t.open = 1, joinable(p) && p.Key.Uint(flow.TCPFlags) == ACK
 	if t.open {
 		t.first, t.head = *p, p.l4+tcpHeaderLen(p.Data[p.l4:])
 		t.size = p.end - t.head
@@ -29,7 +29,7 @@ func (t *Train) Start(p *Packet) {
 }
 
 func joinable(p *Packet) bool {
-	return p.proto() == flow.ProtoTCP && p.Key.Uint(flow.IPFrag) == 0 && p.Key.Uint(flow.TCPFlags)&^tcpPSH == tcpACK &&
+	return p.proto() == flow.ProtoTCP && p.Key.Uint(flow.IPFrag) == 0 && p.Key.Uint(flow.TCPFlags)&^PSH == ACK &&
 		p.Offload == Offload{} && p.end == len(p.Data)
 }
 
@@ -62,7 +62,7 @@ func (t *Train) Join(p *Packet) []byte {
 	t.count++
 	t.payload += size
 	f.Data[l4+13] = p.Data[l4+13]
-	t.open = size == t.size && p.Data[l4+13] == tcpACK
+	t.open = size == t.size && p.Data[l4+13] == ACK
 	return p.Data[t.head:]
 }
 

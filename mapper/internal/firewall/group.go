@@ -156,10 +156,6 @@ func orAllPorts(ranges []schema.PortRange) []schema.PortRange {
 }
 
 func sameFirewall(a, b schema.Firewall) bool {
-	return listedBy(a) == listedBy(b) && slices.EqualFunc(a.In, b.In, sameRule) && slices.EqualFunc(a.Out, b.Out, sameRule)
-}
-
-func sameRule(a, b schema.FirewallRule) bool {
-	return a.Verdict == b.Verdict && a.Protocol == b.Protocol && a.Log == b.Log &&
-		slices.Equal(a.From, b.From) && slices.Equal(a.To, b.To) && slices.Equal(a.Ports, b.Ports) && slices.Equal(a.SrcPorts, b.SrcPorts)
+	return listedBy(a) == listedBy(b) &&
+		slices.EqualFunc(a.In, b.In, schema.FirewallRule.Equal) && slices.EqualFunc(a.Out, b.Out, schema.FirewallRule.Equal)
 }
