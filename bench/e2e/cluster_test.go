@@ -158,15 +158,19 @@ func (c *cluster) freshStatus(t *testing.T, guests ...*lab.Guest) map[*lab.Host]
 }
 
 func (c *cluster) logState(t *testing.T) {
+	c.logCounters(t)
+	for _, p := range c.Processes() {
+		t.Logf("%s printed:\n%s", p.Name, p.Output())
+	}
+}
+
+func (c *cluster) logCounters(t *testing.T) {
 	hosts, err := lab.Get[lab.HostStatus](context.Background(), c.Lab, "hosts")
 	if err != nil {
 		t.Log(err)
 	}
 	for _, h := range hosts {
 		t.Logf("%+v", h)
-	}
-	for _, p := range c.Processes() {
-		t.Logf("%s printed:\n%s", p.Name, p.Output())
 	}
 }
 

@@ -112,14 +112,18 @@ func (f *fabric) step(t *testing.T, name string, test func(*testing.T)) {
 	check(t, f.AwaitFabric(t.Context()))
 }
 
+// logFabric prints the short things first, since the middle of a long output may be cut.
 func (f *fabric) logFabric(t *testing.T) {
+	f.logCounters(t)
 	for _, kind := range []string{"nodes", "links", "paths", "networks"} {
 		out, err := f.Weft(context.Background(), "get", kind)
 		t.Logf("weft get %s: %v\n%s", kind, err, out)
 	}
-	for _, s := range f.Switches {
-		out, err := s.Ofctl(context.Background(), "dump-flows", "--names")
-		t.Logf("the table of %s: %v\n%s", s.Name, err, out)
+	for _, command := range []string{"dump-ports", "dump-flows"} {
+		for _, s := range f.Switches {
+			out, err := s.Ofctl(context.Background(), command, "--names")
+			t.Logf("%s on %s: %v\n%s", command, s.Name, err, out)
+		}
 	}
 }
 

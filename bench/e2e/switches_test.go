@@ -113,7 +113,7 @@ func expectApart(t *testing.T, networks ...[]*lab.Guest) {
 		marks = append(marks, newMark())
 		send(t, own[0], udpFrame(v4(own[0]), broadcast, marks[i]))
 		for _, g := range own[1:] {
-			awaitFrames(t, arrived[g], marks[i], repeats)
+			awaitBetween(t, fmt.Sprintf("broadcasts of network %d of %d", i+1, len(networks)), own[0], g, arrived[g], marks[i], repeats)
 		}
 	}
 	for _, own := range networks {
@@ -126,7 +126,7 @@ func expectApart(t *testing.T, networks ...[]*lab.Guest) {
 				want = repeats
 			}
 			if got := len(received(t, arrived[g], marks[i])); got != want {
-				t.Errorf("%s on %s got %d broadcasts of network %d, want %d", g.Name, g.Host.Name, got, i+1, want)
+				t.Errorf("%s got %d broadcasts of network %d, want %d", whereIs(g), got, i+1, want)
 			}
 		}
 	}

@@ -104,6 +104,19 @@ func awaitFrames(t *testing.T, c *lab.Capture, mark []byte, n int) [][]byte {
 	return frames
 }
 
+// awaitBetween is awaitFrames for a test with several ways, whose failure names the way.
+func awaitBetween(t *testing.T, what string, from, to *lab.Guest, arrived *lab.Capture, mark []byte, n int) {
+	t.Helper()
+	if _, err := arrived.Await(t.Context(), mark, n); err != nil {
+		t.Fatalf("%s from %s to %s: %v", what, whereIs(from), whereIs(to), err)
+	}
+}
+
+// whereIs tells apart the guests that have one name.
+func whereIs(g *lab.Guest) string {
+	return fmt.Sprintf("%s on %s:%s", g.Name, g.Host.Name, g.Interface)
+}
+
 func expectNone(t *testing.T, c *lab.Capture, mark []byte, what string) {
 	t.Helper()
 	if frames := received(t, c, mark); len(frames) > 0 {
@@ -130,8 +143,8 @@ func flush(t *testing.T, from *lab.Guest, to ...*lab.Guest) {
 	}
 	mark := newMark()
 	check(t, from.Send(lab.NIC, plainFrame(from.MAC, broadcastMAC, mark)))
-	for _, c := range captures {
-		awaitFrames(t, c, mark, 1)
+	for i, c := range captures {
+		awaitBetween(t, "a flush", from, to[i], c, mark, 1)
 	}
 }
 
