@@ -28,7 +28,7 @@ const (
 	MaxRules        = 1 << 24
 )
 
-// A Document is the whole desired state of one network, or of the fabric.
+// A Document is the whole desired state of one network, of one of its layers, or of the fabric.
 type Document struct {
 	File   string // for messages
 	Source Source
@@ -44,6 +44,10 @@ type Document struct {
 	Endpoints       []EndpointSpec
 	SecurityGroups  []SecurityGroup
 	AddressSets     []AddressSet
+	Services
+
+	// Layer is set in a document that describes one. Of the rest, only Tenant and Network then are.
+	Layer *Layer
 
 	// rows is set in a document that was made from the tables. Line n is rows[n-1].
 	rows []row
@@ -91,7 +95,8 @@ type EndpointSpec struct {
 	Disabled       bool
 	Guarantee      // of its link, which needs the switch to be pinned
 
-	Policy PortPolicy
+	Policy   PortPolicy
+	Services PortServices
 
 	// Cores are reserved on its host. Zero means none, or one if the embedder chooses the host.
 	Cores int

@@ -54,6 +54,8 @@ type Network struct {
 
 	SecurityGroups []SecurityGroup // in order of name
 	AddressSets    []AddressSet    // in order of name
+	Services
+	Layers []Layer // in order of position and name
 
 	// Holders are the physical nodes that may hold the network, in order of id.
 	Holders []Holder
@@ -134,7 +136,8 @@ type Endpoint struct {
 	PortSecurity bool
 	Enabled      bool // false if the port at either end of the link is down
 	Label        Label
-	Policy       *PortPolicy // nil if it has none; it may be shared with other endpoints
+	Policy       *PortPolicy   // nil if it has none; it may be shared with other endpoints
+	Services     *PortServices // nil if it has none
 }
 
 // PortName returns the endpoint's name, with ":NUMBER" if it has several ports.

@@ -40,6 +40,11 @@ const (
 	DropFirewall        // a firewall denies or rejects the packet
 	DropNoConnection    // it fits no connection of a stateful layer, and cannot open one
 	DropConnectionLimit // it would open one, and its port has as many as it may
+	DropLayer           // a rule of another layer than the firewall denies it
+	DropNoChoice        // its rule has nothing to pick, as when no backend of a balancer is healthy
+	DropNoMapping       // its rule's mapping table lacks its address
+	DropNATExhausted    // its connection needs addresses and ports that others have
+	DropRateLimit       // it exceeds the rate of a port's meter
 	reasonCount
 )
 
@@ -75,6 +80,11 @@ var reasonNames = [reasonCount]string{
 	DropFirewall:           "firewall",
 	DropNoConnection:       "no-connection",
 	DropConnectionLimit:    "connection-limit",
+	DropLayer:              "layer",
+	DropNoChoice:           "no-choice",
+	DropNoMapping:          "no-mapping",
+	DropNATExhausted:       "nat-exhausted",
+	DropRateLimit:          "rate-limit",
 }
 
 func (r Reason) valid() bool { return r > 0 && r < reasonCount }

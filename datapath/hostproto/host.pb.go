@@ -197,7 +197,7 @@ func (x Counter_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Counter_Kind.Descriptor instead.
 func (Counter_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{34, 0}
+	return file_host_proto_rawDescGZIP(), []int{43, 0}
 }
 
 type EnrolRequest struct {
@@ -308,6 +308,7 @@ type HostMessage struct {
 	//	*HostMessage_Trunks
 	//	*HostMessage_Probe
 	//	*HostMessage_Logged
+	//	*HostMessage_Event
 	Body          isHostMessage_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -422,6 +423,15 @@ func (x *HostMessage) GetLogged() *Logged {
 	return nil
 }
 
+func (x *HostMessage) GetEvent() *Event {
+	if x != nil {
+		if x, ok := x.Body.(*HostMessage_Event); ok {
+			return x.Event
+		}
+	}
+	return nil
+}
+
 type isHostMessage_Body interface {
 	isHostMessage_Body()
 }
@@ -458,6 +468,10 @@ type HostMessage_Logged struct {
 	Logged *Logged `protobuf:"bytes,8,opt,name=logged,proto3,oneof"`
 }
 
+type HostMessage_Event struct {
+	Event *Event `protobuf:"bytes,9,opt,name=event,proto3,oneof"`
+}
+
 func (*HostMessage_Hello) isHostMessage_Body() {}
 
 func (*HostMessage_Ack) isHostMessage_Body() {}
@@ -473,6 +487,8 @@ func (*HostMessage_Trunks) isHostMessage_Body() {}
 func (*HostMessage_Probe) isHostMessage_Body() {}
 
 func (*HostMessage_Logged) isHostMessage_Body() {}
+
+func (*HostMessage_Event) isHostMessage_Body() {}
 
 type ControllerMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -838,12 +854,14 @@ type Update struct {
 	// In a snapshot: the physical node that the receiver is.
 	Node int64 `protobuf:"varint,22,opt,name=node,proto3" json:"node,omitempty"`
 	// What the layers of the network's ports share. Each is added or replaced by name.
-	RuleGroups         []*RuleGroup  `protobuf:"bytes,23,rep,name=rule_groups,json=ruleGroups,proto3" json:"rule_groups,omitempty"`
-	RemovedRuleGroups  []string      `protobuf:"bytes,24,rep,name=removed_rule_groups,json=removedRuleGroups,proto3" json:"removed_rule_groups,omitempty"`
-	AddressSets        []*AddressSet `protobuf:"bytes,25,rep,name=address_sets,json=addressSets,proto3" json:"address_sets,omitempty"`
-	RemovedAddressSets []string      `protobuf:"bytes,26,rep,name=removed_address_sets,json=removedAddressSets,proto3" json:"removed_address_sets,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	RuleGroups           []*RuleGroup    `protobuf:"bytes,23,rep,name=rule_groups,json=ruleGroups,proto3" json:"rule_groups,omitempty"`
+	RemovedRuleGroups    []string        `protobuf:"bytes,24,rep,name=removed_rule_groups,json=removedRuleGroups,proto3" json:"removed_rule_groups,omitempty"`
+	AddressSets          []*AddressSet   `protobuf:"bytes,25,rep,name=address_sets,json=addressSets,proto3" json:"address_sets,omitempty"`
+	RemovedAddressSets   []string        `protobuf:"bytes,26,rep,name=removed_address_sets,json=removedAddressSets,proto3" json:"removed_address_sets,omitempty"`
+	MappingTables        []*MappingTable `protobuf:"bytes,27,rep,name=mapping_tables,json=mappingTables,proto3" json:"mapping_tables,omitempty"`
+	RemovedMappingTables []string        `protobuf:"bytes,28,rep,name=removed_mapping_tables,json=removedMappingTables,proto3" json:"removed_mapping_tables,omitempty"`
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
@@ -1054,6 +1072,20 @@ func (x *Update) GetAddressSets() []*AddressSet {
 func (x *Update) GetRemovedAddressSets() []string {
 	if x != nil {
 		return x.RemovedAddressSets
+	}
+	return nil
+}
+
+func (x *Update) GetMappingTables() []*MappingTable {
+	if x != nil {
+		return x.MappingTables
+	}
+	return nil
+}
+
+func (x *Update) GetRemovedMappingTables() []string {
+	if x != nil {
+		return x.RemovedMappingTables
 	}
 	return nil
 }
@@ -1645,7 +1677,9 @@ type Attachment struct {
 	Mac       []byte                 `protobuf:"bytes,2,opt,name=mac,proto3" json:"mac,omitempty"`
 	Layers    []*Layer               `protobuf:"bytes,3,rep,name=layers,proto3" json:"layers,omitempty"`
 	// The most connections that each of its stateful layers tracks; zero for the default.
-	MaxConnections uint32 `protobuf:"varint,4,opt,name=max_connections,json=maxConnections,proto3" json:"max_connections,omitempty"`
+	MaxConnections uint32        `protobuf:"varint,4,opt,name=max_connections,json=maxConnections,proto3" json:"max_connections,omitempty"`
+	Meters         []*LayerMeter `protobuf:"bytes,5,rep,name=meters,proto3" json:"meters,omitempty"` // one that is replaced keeps its counters
+	Checks         []*Check      `protobuf:"bytes,6,rep,name=checks,proto3" json:"checks,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1708,7 +1742,257 @@ func (x *Attachment) GetMaxConnections() uint32 {
 	return 0
 }
 
-// Layer, RuleGroup and LayerRule carry the types of those names in package flow. A
+func (x *Attachment) GetMeters() []*LayerMeter {
+	if x != nil {
+		return x.Meters
+	}
+	return nil
+}
+
+func (x *Attachment) GetChecks() []*Check {
+	if x != nil {
+		return x.Checks
+	}
+	return nil
+}
+
+// A Check has the host probe the port's guest, past all its layers. The host answers the guest's
+// ARP or neighbour solicitation for the source, and keeps the replies to itself.
+type Check struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Name      string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	SourceMac []byte                 `protobuf:"bytes,2,opt,name=source_mac,json=sourceMac,proto3" json:"source_mac,omitempty"`
+	Source    []byte                 `protobuf:"bytes,3,opt,name=source,proto3" json:"source,omitempty"` // an address of 4 or 16 bytes
+	Target    []byte                 `protobuf:"bytes,4,opt,name=target,proto3" json:"target,omitempty"`
+	Protocol  uint32                 `protobuf:"varint,5,opt,name=protocol,proto3" json:"protocol,omitempty"` // TCP's number or UDP's
+	Port      uint32                 `protobuf:"varint,6,opt,name=port,proto3" json:"port,omitempty"`
+	Interval  int64                  `protobuf:"varint,7,opt,name=interval,proto3" json:"interval,omitempty"` // in nanoseconds, which is also how long a probe waits
+	Rise      uint32                 `protobuf:"varint,8,opt,name=rise,proto3" json:"rise,omitempty"`         // how many probes in a row make it healthy
+	Fall      uint32                 `protobuf:"varint,9,opt,name=fall,proto3" json:"fall,omitempty"`         // or not
+	// What the controller takes it to be. The host begins a new check in this state,
+	// and repeats its Event while it knows better.
+	Healthy       bool `protobuf:"varint,10,opt,name=healthy,proto3" json:"healthy,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Check) Reset() {
+	*x = Check{}
+	mi := &file_host_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Check) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Check) ProtoMessage() {}
+
+func (x *Check) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Check.ProtoReflect.Descriptor instead.
+func (*Check) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Check) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Check) GetSourceMac() []byte {
+	if x != nil {
+		return x.SourceMac
+	}
+	return nil
+}
+
+func (x *Check) GetSource() []byte {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
+func (x *Check) GetTarget() []byte {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *Check) GetProtocol() uint32 {
+	if x != nil {
+		return x.Protocol
+	}
+	return 0
+}
+
+func (x *Check) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Check) GetInterval() int64 {
+	if x != nil {
+		return x.Interval
+	}
+	return 0
+}
+
+func (x *Check) GetRise() uint32 {
+	if x != nil {
+		return x.Rise
+	}
+	return 0
+}
+
+func (x *Check) GetFall() uint32 {
+	if x != nil {
+		return x.Fall
+	}
+	return 0
+}
+
+func (x *Check) GetHealthy() bool {
+	if x != nil {
+		return x.Healthy
+	}
+	return false
+}
+
+// An Event is something that a port's layers need of the network's owner. It is not acknowledged,
+// so the host repeats it while the need lasts. It limits their rate for each network.
+type Event struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network int64                  `protobuf:"varint,1,opt,name=network,proto3" json:"network,omitempty"`
+	Port    int64                  `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	// Types that are valid to be assigned to Body:
+	//
+	//	*Event_Miss_
+	//	*Event_Scarce_
+	//	*Event_Health_
+	Body          isEvent_Body `protobuf_oneof:"body"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Event) Reset() {
+	*x = Event{}
+	mi := &file_host_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Event) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Event) ProtoMessage() {}
+
+func (x *Event) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Event.ProtoReflect.Descriptor instead.
+func (*Event) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Event) GetNetwork() int64 {
+	if x != nil {
+		return x.Network
+	}
+	return 0
+}
+
+func (x *Event) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Event) GetBody() isEvent_Body {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+func (x *Event) GetMiss() *Event_Miss {
+	if x != nil {
+		if x, ok := x.Body.(*Event_Miss_); ok {
+			return x.Miss
+		}
+	}
+	return nil
+}
+
+func (x *Event) GetScarce() *Event_Scarce {
+	if x != nil {
+		if x, ok := x.Body.(*Event_Scarce_); ok {
+			return x.Scarce
+		}
+	}
+	return nil
+}
+
+func (x *Event) GetHealth() *Event_Health {
+	if x != nil {
+		if x, ok := x.Body.(*Event_Health_); ok {
+			return x.Health
+		}
+	}
+	return nil
+}
+
+type isEvent_Body interface {
+	isEvent_Body()
+}
+
+type Event_Miss_ struct {
+	Miss *Event_Miss `protobuf:"bytes,3,opt,name=miss,proto3,oneof"`
+}
+
+type Event_Scarce_ struct {
+	Scarce *Event_Scarce `protobuf:"bytes,4,opt,name=scarce,proto3,oneof"`
+}
+
+type Event_Health_ struct {
+	Health *Event_Health `protobuf:"bytes,5,opt,name=health,proto3,oneof"`
+}
+
+func (*Event_Miss_) isEvent_Body() {}
+
+func (*Event_Scarce_) isEvent_Body() {}
+
+func (*Event_Health_) isEvent_Body() {}
+
+// Layer and the messages down to LayerMeter carry the types of those names in package flow. A
 // layer that is replaced by one of the same name keeps its connections, and a group its counters.
 type Layer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1717,13 +2001,15 @@ type Layer struct {
 	In            []*Rule                `protobuf:"bytes,3,rep,name=in,proto3" json:"in,omitempty"`
 	Groups        []*RuleGroup           `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
 	Stateful      bool                   `protobuf:"varint,5,opt,name=stateful,proto3" json:"stateful,omitempty"`
+	Selective     bool                   `protobuf:"varint,6,opt,name=selective,proto3" json:"selective,omitempty"`
+	Owner         string                 `protobuf:"bytes,7,opt,name=owner,proto3" json:"owner,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Layer) Reset() {
 	*x = Layer{}
-	mi := &file_host_proto_msgTypes[17]
+	mi := &file_host_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1735,7 +2021,7 @@ func (x *Layer) String() string {
 func (*Layer) ProtoMessage() {}
 
 func (x *Layer) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[17]
+	mi := &file_host_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1748,7 +2034,7 @@ func (x *Layer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Layer.ProtoReflect.Descriptor instead.
 func (*Layer) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{17}
+	return file_host_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Layer) GetName() string {
@@ -1786,6 +2072,20 @@ func (x *Layer) GetStateful() bool {
 	return false
 }
 
+func (x *Layer) GetSelective() bool {
+	if x != nil {
+		return x.Selective
+	}
+	return false
+}
+
+func (x *Layer) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
 type RuleGroup struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1798,7 +2098,7 @@ type RuleGroup struct {
 
 func (x *RuleGroup) Reset() {
 	*x = RuleGroup{}
-	mi := &file_host_proto_msgTypes[18]
+	mi := &file_host_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1810,7 +2110,7 @@ func (x *RuleGroup) String() string {
 func (*RuleGroup) ProtoMessage() {}
 
 func (x *RuleGroup) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[18]
+	mi := &file_host_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1823,7 +2123,7 @@ func (x *RuleGroup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RuleGroup.ProtoReflect.Descriptor instead.
 func (*RuleGroup) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{18}
+	return file_host_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *RuleGroup) GetName() string {
@@ -1865,13 +2165,26 @@ type LayerRule struct {
 	Log           bool                   `protobuf:"varint,7,opt,name=log,proto3" json:"log,omitempty"`
 	Cookie        uint64                 `protobuf:"varint,8,opt,name=cookie,proto3" json:"cookie,omitempty"`
 	Origin        string                 `protobuf:"bytes,9,opt,name=origin,proto3" json:"origin,omitempty"`
+	Meter         string                 `protobuf:"bytes,10,opt,name=meter,proto3" json:"meter,omitempty"`
+	Mirror        int64                  `protobuf:"varint,11,opt,name=mirror,proto3" json:"mirror,omitempty"`
+	Encap         *Tunnel                `protobuf:"bytes,12,opt,name=encap,proto3" json:"encap,omitempty"`
+	Picks         bool                   `protobuf:"varint,13,opt,name=picks,proto3" json:"picks,omitempty"` // even if from nothing
+	Pick          []*Choice              `protobuf:"bytes,14,rep,name=pick,proto3" json:"pick,omitempty"`
+	Lookup        string                 `protobuf:"bytes,15,opt,name=lookup,proto3" json:"lookup,omitempty"`
+	BySource      bool                   `protobuf:"varint,16,opt,name=by_source,json=bySource,proto3" json:"by_source,omitempty"`
+	GivesPorts    bool                   `protobuf:"varint,17,opt,name=gives_ports,json=givesPorts,proto3" json:"gives_ports,omitempty"`           // even if it has none
+	SourcePorts   []uint32               `protobuf:"varint,18,rep,packed,name=source_ports,json=sourcePorts,proto3" json:"source_ports,omitempty"` // each the first << 16 | the last
+	Mss           uint32                 `protobuf:"varint,19,opt,name=mss,proto3" json:"mss,omitempty"`
+	Decap         *Decap                 `protobuf:"bytes,20,opt,name=decap,proto3" json:"decap,omitempty"`
+	Hairpin       bool                   `protobuf:"varint,21,opt,name=hairpin,proto3" json:"hairpin,omitempty"`
+	Stateful      bool                   `protobuf:"varint,22,opt,name=stateful,proto3" json:"stateful,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LayerRule) Reset() {
 	*x = LayerRule{}
-	mi := &file_host_proto_msgTypes[19]
+	mi := &file_host_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1883,7 +2196,7 @@ func (x *LayerRule) String() string {
 func (*LayerRule) ProtoMessage() {}
 
 func (x *LayerRule) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[19]
+	mi := &file_host_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1896,7 +2209,7 @@ func (x *LayerRule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LayerRule.ProtoReflect.Descriptor instead.
 func (*LayerRule) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{19}
+	return file_host_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *LayerRule) GetMatch() []byte {
@@ -1962,6 +2275,421 @@ func (x *LayerRule) GetOrigin() string {
 	return ""
 }
 
+func (x *LayerRule) GetMeter() string {
+	if x != nil {
+		return x.Meter
+	}
+	return ""
+}
+
+func (x *LayerRule) GetMirror() int64 {
+	if x != nil {
+		return x.Mirror
+	}
+	return 0
+}
+
+func (x *LayerRule) GetEncap() *Tunnel {
+	if x != nil {
+		return x.Encap
+	}
+	return nil
+}
+
+func (x *LayerRule) GetPicks() bool {
+	if x != nil {
+		return x.Picks
+	}
+	return false
+}
+
+func (x *LayerRule) GetPick() []*Choice {
+	if x != nil {
+		return x.Pick
+	}
+	return nil
+}
+
+func (x *LayerRule) GetLookup() string {
+	if x != nil {
+		return x.Lookup
+	}
+	return ""
+}
+
+func (x *LayerRule) GetBySource() bool {
+	if x != nil {
+		return x.BySource
+	}
+	return false
+}
+
+func (x *LayerRule) GetGivesPorts() bool {
+	if x != nil {
+		return x.GivesPorts
+	}
+	return false
+}
+
+func (x *LayerRule) GetSourcePorts() []uint32 {
+	if x != nil {
+		return x.SourcePorts
+	}
+	return nil
+}
+
+func (x *LayerRule) GetMss() uint32 {
+	if x != nil {
+		return x.Mss
+	}
+	return 0
+}
+
+func (x *LayerRule) GetDecap() *Decap {
+	if x != nil {
+		return x.Decap
+	}
+	return nil
+}
+
+func (x *LayerRule) GetHairpin() bool {
+	if x != nil {
+		return x.Hairpin
+	}
+	return false
+}
+
+func (x *LayerRule) GetStateful() bool {
+	if x != nil {
+		return x.Stateful
+	}
+	return false
+}
+
+type Choice struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Weight        uint32                 `protobuf:"varint,1,opt,name=weight,proto3" json:"weight,omitempty"`
+	Actions       []*Action              `protobuf:"bytes,2,rep,name=actions,proto3" json:"actions,omitempty"`
+	Encap         *Tunnel                `protobuf:"bytes,3,opt,name=encap,proto3" json:"encap,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Choice) Reset() {
+	*x = Choice{}
+	mi := &file_host_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Choice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Choice) ProtoMessage() {}
+
+func (x *Choice) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Choice.ProtoReflect.Descriptor instead.
+func (*Choice) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *Choice) GetWeight() uint32 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
+func (x *Choice) GetActions() []*Action {
+	if x != nil {
+		return x.Actions
+	}
+	return nil
+}
+
+func (x *Choice) GetEncap() *Tunnel {
+	if x != nil {
+		return x.Encap
+	}
+	return nil
+}
+
+type Tunnel struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SrcMac        uint64                 `protobuf:"varint,1,opt,name=src_mac,json=srcMac,proto3" json:"src_mac,omitempty"`
+	DstMac        uint64                 `protobuf:"varint,2,opt,name=dst_mac,json=dstMac,proto3" json:"dst_mac,omitempty"`
+	Src           []byte                 `protobuf:"bytes,3,opt,name=src,proto3" json:"src,omitempty"`
+	Dst           []byte                 `protobuf:"bytes,4,opt,name=dst,proto3" json:"dst,omitempty"`
+	Vni           uint32                 `protobuf:"varint,5,opt,name=vni,proto3" json:"vni,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tunnel) Reset() {
+	*x = Tunnel{}
+	mi := &file_host_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tunnel) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tunnel) ProtoMessage() {}
+
+func (x *Tunnel) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tunnel.ProtoReflect.Descriptor instead.
+func (*Tunnel) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *Tunnel) GetSrcMac() uint64 {
+	if x != nil {
+		return x.SrcMac
+	}
+	return 0
+}
+
+func (x *Tunnel) GetDstMac() uint64 {
+	if x != nil {
+		return x.DstMac
+	}
+	return 0
+}
+
+func (x *Tunnel) GetSrc() []byte {
+	if x != nil {
+		return x.Src
+	}
+	return nil
+}
+
+func (x *Tunnel) GetDst() []byte {
+	if x != nil {
+		return x.Dst
+	}
+	return nil
+}
+
+func (x *Tunnel) GetVni() uint32 {
+	if x != nil {
+		return x.Vni
+	}
+	return 0
+}
+
+type Decap struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Vni           uint32                 `protobuf:"varint,1,opt,name=vni,proto3" json:"vni,omitempty"`
+	AnyVni        bool                   `protobuf:"varint,2,opt,name=any_vni,json=anyVni,proto3" json:"any_vni,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Decap) Reset() {
+	*x = Decap{}
+	mi := &file_host_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Decap) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Decap) ProtoMessage() {}
+
+func (x *Decap) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Decap.ProtoReflect.Descriptor instead.
+func (*Decap) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *Decap) GetVni() uint32 {
+	if x != nil {
+		return x.Vni
+	}
+	return 0
+}
+
+func (x *Decap) GetAnyVni() bool {
+	if x != nil {
+		return x.AnyVni
+	}
+	return false
+}
+
+type MappingTable struct {
+	state         protoimpl.MessageState  `protogen:"open.v1"`
+	Name          string                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Entries       []*MappingTable_Mapping `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MappingTable) Reset() {
+	*x = MappingTable{}
+	mi := &file_host_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MappingTable) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MappingTable) ProtoMessage() {}
+
+func (x *MappingTable) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MappingTable.ProtoReflect.Descriptor instead.
+func (*MappingTable) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *MappingTable) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *MappingTable) GetEntries() []*MappingTable_Mapping {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+type LayerMeter struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Cap           uint64                 `protobuf:"varint,2,opt,name=cap,proto3" json:"cap,omitempty"`
+	Pool          string                 `protobuf:"bytes,3,opt,name=pool,proto3" json:"pool,omitempty"`
+	PoolCap       uint64                 `protobuf:"varint,4,opt,name=pool_cap,json=poolCap,proto3" json:"pool_cap,omitempty"`
+	Reserved      uint64                 `protobuf:"varint,5,opt,name=reserved,proto3" json:"reserved,omitempty"`
+	Weight        uint32                 `protobuf:"varint,6,opt,name=weight,proto3" json:"weight,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LayerMeter) Reset() {
+	*x = LayerMeter{}
+	mi := &file_host_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LayerMeter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LayerMeter) ProtoMessage() {}
+
+func (x *LayerMeter) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LayerMeter.ProtoReflect.Descriptor instead.
+func (*LayerMeter) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *LayerMeter) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *LayerMeter) GetCap() uint64 {
+	if x != nil {
+		return x.Cap
+	}
+	return 0
+}
+
+func (x *LayerMeter) GetPool() string {
+	if x != nil {
+		return x.Pool
+	}
+	return ""
+}
+
+func (x *LayerMeter) GetPoolCap() uint64 {
+	if x != nil {
+		return x.PoolCap
+	}
+	return 0
+}
+
+func (x *LayerMeter) GetReserved() uint64 {
+	if x != nil {
+		return x.Reserved
+	}
+	return 0
+}
+
+func (x *LayerMeter) GetWeight() uint32 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
 type AddressSet struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1972,7 +2700,7 @@ type AddressSet struct {
 
 func (x *AddressSet) Reset() {
 	*x = AddressSet{}
-	mi := &file_host_proto_msgTypes[20]
+	mi := &file_host_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1984,7 +2712,7 @@ func (x *AddressSet) String() string {
 func (*AddressSet) ProtoMessage() {}
 
 func (x *AddressSet) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[20]
+	mi := &file_host_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1997,7 +2725,7 @@ func (x *AddressSet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddressSet.ProtoReflect.Descriptor instead.
 func (*AddressSet) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{20}
+	return file_host_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *AddressSet) GetName() string {
@@ -2025,13 +2753,14 @@ type Logged struct {
 	Packet        string                 `protobuf:"bytes,5,opt,name=packet,proto3" json:"packet,omitempty"`    // "tcp 10.9.0.2:40000 > 10.9.0.3:22"
 	Dropped       bool                   `protobuf:"varint,6,opt,name=dropped,proto3" json:"dropped,omitempty"` // by the layer, though perhaps not by this rule
 	Skipped       uint64                 `protobuf:"varint,7,opt,name=skipped,proto3" json:"skipped,omitempty"` // how many of the network's were left out since the last
+	Layer         string                 `protobuf:"bytes,8,opt,name=layer,proto3" json:"layer,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Logged) Reset() {
 	*x = Logged{}
-	mi := &file_host_proto_msgTypes[21]
+	mi := &file_host_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2043,7 +2772,7 @@ func (x *Logged) String() string {
 func (*Logged) ProtoMessage() {}
 
 func (x *Logged) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[21]
+	mi := &file_host_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2056,7 +2785,7 @@ func (x *Logged) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Logged.ProtoReflect.Descriptor instead.
 func (*Logged) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{21}
+	return file_host_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Logged) GetNetwork() int64 {
@@ -2108,6 +2837,13 @@ func (x *Logged) GetSkipped() uint64 {
 	return 0
 }
 
+func (x *Logged) GetLayer() string {
+	if x != nil {
+		return x.Layer
+	}
+	return ""
+}
+
 // Rule, Action, Group and Meter carry the types of those names in package flow.
 // A host only keeps timeouts and notes, for Query.Program. A group or meter that a
 // rule names but the switch lacks drops the packet.
@@ -2133,7 +2869,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_host_proto_msgTypes[22]
+	mi := &file_host_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2145,7 +2881,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[22]
+	mi := &file_host_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2158,7 +2894,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{22}
+	return file_host_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Rule) GetSwitch() int64 {
@@ -2272,7 +3008,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_host_proto_msgTypes[23]
+	mi := &file_host_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2284,7 +3020,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[23]
+	mi := &file_host_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2297,7 +3033,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{23}
+	return file_host_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Group) GetSwitch() int64 {
@@ -2348,7 +3084,7 @@ type Meter struct {
 
 func (x *Meter) Reset() {
 	*x = Meter{}
-	mi := &file_host_proto_msgTypes[24]
+	mi := &file_host_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2360,7 +3096,7 @@ func (x *Meter) String() string {
 func (*Meter) ProtoMessage() {}
 
 func (x *Meter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[24]
+	mi := &file_host_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2373,7 +3109,7 @@ func (x *Meter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter.ProtoReflect.Descriptor instead.
 func (*Meter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{24}
+	return file_host_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Meter) GetSwitch() int64 {
@@ -2427,7 +3163,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_host_proto_msgTypes[25]
+	mi := &file_host_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2439,7 +3175,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[25]
+	mi := &file_host_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2452,7 +3188,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{25}
+	return file_host_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Action) GetKind() uint32 {
@@ -2526,7 +3262,7 @@ type Ack struct {
 
 func (x *Ack) Reset() {
 	*x = Ack{}
-	mi := &file_host_proto_msgTypes[26]
+	mi := &file_host_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2538,7 +3274,7 @@ func (x *Ack) String() string {
 func (*Ack) ProtoMessage() {}
 
 func (x *Ack) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[26]
+	mi := &file_host_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2551,7 +3287,7 @@ func (x *Ack) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ack.ProtoReflect.Descriptor instead.
 func (*Ack) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{26}
+	return file_host_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Ack) GetNetwork() int64 {
@@ -2606,7 +3342,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_host_proto_msgTypes[27]
+	mi := &file_host_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2618,7 +3354,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[27]
+	mi := &file_host_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2631,7 +3367,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{27}
+	return file_host_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Status) GetDatapath() string {
@@ -2723,7 +3459,7 @@ type PacketIn struct {
 
 func (x *PacketIn) Reset() {
 	*x = PacketIn{}
-	mi := &file_host_proto_msgTypes[28]
+	mi := &file_host_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2735,7 +3471,7 @@ func (x *PacketIn) String() string {
 func (*PacketIn) ProtoMessage() {}
 
 func (x *PacketIn) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[28]
+	mi := &file_host_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2748,7 +3484,7 @@ func (x *PacketIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PacketIn.ProtoReflect.Descriptor instead.
 func (*PacketIn) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{28}
+	return file_host_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *PacketIn) GetNetwork() int64 {
@@ -2829,7 +3565,7 @@ type PacketOut struct {
 
 func (x *PacketOut) Reset() {
 	*x = PacketOut{}
-	mi := &file_host_proto_msgTypes[29]
+	mi := &file_host_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2841,7 +3577,7 @@ func (x *PacketOut) String() string {
 func (*PacketOut) ProtoMessage() {}
 
 func (x *PacketOut) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[29]
+	mi := &file_host_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2854,7 +3590,7 @@ func (x *PacketOut) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PacketOut.ProtoReflect.Descriptor instead.
 func (*PacketOut) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{29}
+	return file_host_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *PacketOut) GetNetwork() int64 {
@@ -2913,7 +3649,7 @@ type Query struct {
 
 func (x *Query) Reset() {
 	*x = Query{}
-	mi := &file_host_proto_msgTypes[30]
+	mi := &file_host_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2925,7 +3661,7 @@ func (x *Query) String() string {
 func (*Query) ProtoMessage() {}
 
 func (x *Query) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[30]
+	mi := &file_host_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2938,7 +3674,7 @@ func (x *Query) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query.ProtoReflect.Descriptor instead.
 func (*Query) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30}
+	return file_host_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Query) GetId() uint64 {
@@ -3071,15 +3807,17 @@ type Reply struct {
 	LayerCounters []*LayerCounter `protobuf:"bytes,8,rep,name=layer_counters,json=layerCounters,proto3" json:"layer_counters,omitempty"`
 	Connections   []*Connections  `protobuf:"bytes,9,rep,name=connections,proto3" json:"connections,omitempty"`
 	// The parts' bytes, end to end, are the records of a pcap file: little-endian, in nanoseconds.
-	Captured      []byte `protobuf:"bytes,10,opt,name=captured,proto3" json:"captured,omitempty"`
-	Uncaptured    uint64 `protobuf:"varint,11,opt,name=uncaptured,proto3" json:"uncaptured,omitempty"` // frames for which there was no room since the last query; in every part
+	Captured      []byte          `protobuf:"bytes,10,opt,name=captured,proto3" json:"captured,omitempty"`
+	Uncaptured    uint64          `protobuf:"varint,11,opt,name=uncaptured,proto3" json:"uncaptured,omitempty"` // frames for which there was no room since the last query; in every part
+	Vitals        []*Vitals       `protobuf:"bytes,12,rep,name=vitals,proto3" json:"vitals,omitempty"`
+	MeterCounters []*MeterCounter `protobuf:"bytes,13,rep,name=meter_counters,json=meterCounters,proto3" json:"meter_counters,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_host_proto_msgTypes[31]
+	mi := &file_host_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3091,7 +3829,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[31]
+	mi := &file_host_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3104,7 +3842,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{31}
+	return file_host_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Reply) GetId() uint64 {
@@ -3184,6 +3922,191 @@ func (x *Reply) GetUncaptured() uint64 {
 	return 0
 }
 
+func (x *Reply) GetVitals() []*Vitals {
+	if x != nil {
+		return x.Vitals
+	}
+	return nil
+}
+
+func (x *Reply) GetMeterCounters() []*MeterCounter {
+	if x != nil {
+		return x.MeterCounters
+	}
+	return nil
+}
+
+// Vitals describe the TCP and the ECN marks that have passed a port's interface, whatever its layers.
+type Vitals struct {
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Port         int64                  `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	OpenedLately uint64                 `protobuf:"varint,2,opt,name=opened_lately,json=openedLately,proto3" json:"opened_lately,omitempty"` // SYNs without ACK, in about the last second
+	// Since the interface was bound:
+	Opened               uint64 `protobuf:"varint,3,opt,name=opened,proto3" json:"opened,omitempty"`
+	Handshakes           uint64 `protobuf:"varint,4,opt,name=handshakes,proto3" json:"handshakes,omitempty"`                                                 // that were timed, which is one at a time
+	HandshakeNanoseconds uint64 `protobuf:"varint,5,opt,name=handshake_nanoseconds,json=handshakeNanoseconds,proto3" json:"handshake_nanoseconds,omitempty"` // their sum, each from the SYN to the last ACK
+	Resets               uint64 `protobuf:"varint,6,opt,name=resets,proto3" json:"resets,omitempty"`
+	Congested            uint64 `protobuf:"varint,7,opt,name=congested,proto3" json:"congested,omitempty"`
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
+}
+
+func (x *Vitals) Reset() {
+	*x = Vitals{}
+	mi := &file_host_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Vitals) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Vitals) ProtoMessage() {}
+
+func (x *Vitals) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Vitals.ProtoReflect.Descriptor instead.
+func (*Vitals) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Vitals) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Vitals) GetOpenedLately() uint64 {
+	if x != nil {
+		return x.OpenedLately
+	}
+	return 0
+}
+
+func (x *Vitals) GetOpened() uint64 {
+	if x != nil {
+		return x.Opened
+	}
+	return 0
+}
+
+func (x *Vitals) GetHandshakes() uint64 {
+	if x != nil {
+		return x.Handshakes
+	}
+	return 0
+}
+
+func (x *Vitals) GetHandshakeNanoseconds() uint64 {
+	if x != nil {
+		return x.HandshakeNanoseconds
+	}
+	return 0
+}
+
+func (x *Vitals) GetResets() uint64 {
+	if x != nil {
+		return x.Resets
+	}
+	return 0
+}
+
+func (x *Vitals) GetCongested() uint64 {
+	if x != nil {
+		return x.Congested
+	}
+	return 0
+}
+
+// A MeterCounter describes one meter of a port, since it came to this host.
+type MeterCounter struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          int64                  `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	Meter         string                 `protobuf:"bytes,2,opt,name=meter,proto3" json:"meter,omitempty"`
+	Rate          uint64                 `protobuf:"varint,3,opt,name=rate,proto3" json:"rate,omitempty"` // in bits a second: its cap, or its share of its pool now
+	PassedBytes   uint64                 `protobuf:"varint,4,opt,name=passed_bytes,json=passedBytes,proto3" json:"passed_bytes,omitempty"`
+	DroppedBytes  uint64                 `protobuf:"varint,5,opt,name=dropped_bytes,json=droppedBytes,proto3" json:"dropped_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MeterCounter) Reset() {
+	*x = MeterCounter{}
+	mi := &file_host_proto_msgTypes[40]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MeterCounter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MeterCounter) ProtoMessage() {}
+
+func (x *MeterCounter) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[40]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MeterCounter.ProtoReflect.Descriptor instead.
+func (*MeterCounter) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{40}
+}
+
+func (x *MeterCounter) GetPort() int64 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *MeterCounter) GetMeter() string {
+	if x != nil {
+		return x.Meter
+	}
+	return ""
+}
+
+func (x *MeterCounter) GetRate() uint64 {
+	if x != nil {
+		return x.Rate
+	}
+	return 0
+}
+
+func (x *MeterCounter) GetPassedBytes() uint64 {
+	if x != nil {
+		return x.PassedBytes
+	}
+	return 0
+}
+
+func (x *MeterCounter) GetDroppedBytes() uint64 {
+	if x != nil {
+		return x.DroppedBytes
+	}
+	return 0
+}
+
 // A LayerCounter counts the packets, replies included, for which the rules that have one
 // cookie were their group's first match. Those that are zero are left out.
 type LayerCounter struct {
@@ -3200,7 +4123,7 @@ type LayerCounter struct {
 
 func (x *LayerCounter) Reset() {
 	*x = LayerCounter{}
-	mi := &file_host_proto_msgTypes[32]
+	mi := &file_host_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3212,7 +4135,7 @@ func (x *LayerCounter) String() string {
 func (*LayerCounter) ProtoMessage() {}
 
 func (x *LayerCounter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[32]
+	mi := &file_host_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3225,7 +4148,7 @@ func (x *LayerCounter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LayerCounter.ProtoReflect.Descriptor instead.
 func (*LayerCounter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{32}
+	return file_host_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *LayerCounter) GetPort() int64 {
@@ -3286,13 +4209,14 @@ type Connections struct {
 	HandshakeNanoseconds uint64 `protobuf:"varint,10,opt,name=handshake_nanoseconds,json=handshakeNanoseconds,proto3" json:"handshake_nanoseconds,omitempty"` // their sum, each from the SYN to the last ACK
 	Resets               uint64 `protobuf:"varint,11,opt,name=resets,proto3" json:"resets,omitempty"`
 	Congested            uint64 `protobuf:"varint,12,opt,name=congested,proto3" json:"congested,omitempty"` // packets that had ECN's mark
+	Exhausted            uint64 `protobuf:"varint,13,opt,name=exhausted,proto3" json:"exhausted,omitempty"` // packets that got no source port
 	unknownFields        protoimpl.UnknownFields
 	sizeCache            protoimpl.SizeCache
 }
 
 func (x *Connections) Reset() {
 	*x = Connections{}
-	mi := &file_host_proto_msgTypes[33]
+	mi := &file_host_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3304,7 +4228,7 @@ func (x *Connections) String() string {
 func (*Connections) ProtoMessage() {}
 
 func (x *Connections) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[33]
+	mi := &file_host_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3317,7 +4241,7 @@ func (x *Connections) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Connections.ProtoReflect.Descriptor instead.
 func (*Connections) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{33}
+	return file_host_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Connections) GetPort() int64 {
@@ -3404,6 +4328,13 @@ func (x *Connections) GetCongested() uint64 {
 	return 0
 }
 
+func (x *Connections) GetExhausted() uint64 {
+	if x != nil {
+		return x.Exhausted
+	}
+	return 0
+}
+
 type Counter struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Kind          Counter_Kind           `protobuf:"varint,1,opt,name=kind,proto3,enum=weft.host.v1.Counter_Kind" json:"kind,omitempty"`
@@ -3419,7 +4350,7 @@ type Counter struct {
 
 func (x *Counter) Reset() {
 	*x = Counter{}
-	mi := &file_host_proto_msgTypes[34]
+	mi := &file_host_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3431,7 +4362,7 @@ func (x *Counter) String() string {
 func (*Counter) ProtoMessage() {}
 
 func (x *Counter) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[34]
+	mi := &file_host_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3444,7 +4375,7 @@ func (x *Counter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counter.ProtoReflect.Descriptor instead.
 func (*Counter) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{34}
+	return file_host_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Counter) GetKind() Counter_Kind {
@@ -3511,7 +4442,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_host_proto_msgTypes[35]
+	mi := &file_host_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3523,7 +4454,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[35]
+	mi := &file_host_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3536,7 +4467,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{35}
+	return file_host_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Flow) GetFrom() string {
@@ -3593,7 +4524,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_host_proto_msgTypes[36]
+	mi := &file_host_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3605,7 +4536,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[36]
+	mi := &file_host_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3618,7 +4549,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{36}
+	return file_host_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *Trace) GetSteps() []*Trace_Step {
@@ -3652,7 +4583,7 @@ type Path_Stop struct {
 
 func (x *Path_Stop) Reset() {
 	*x = Path_Stop{}
-	mi := &file_host_proto_msgTypes[37]
+	mi := &file_host_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3664,7 +4595,7 @@ func (x *Path_Stop) String() string {
 func (*Path_Stop) ProtoMessage() {}
 
 func (x *Path_Stop) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[37]
+	mi := &file_host_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3715,7 +4646,7 @@ type Path_Hop struct {
 
 func (x *Path_Hop) Reset() {
 	*x = Path_Hop{}
-	mi := &file_host_proto_msgTypes[38]
+	mi := &file_host_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3727,7 +4658,7 @@ func (x *Path_Hop) String() string {
 func (*Path_Hop) ProtoMessage() {}
 
 func (x *Path_Hop) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[38]
+	mi := &file_host_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3803,7 +4734,7 @@ type Trunks_Trunk struct {
 
 func (x *Trunks_Trunk) Reset() {
 	*x = Trunks_Trunk{}
-	mi := &file_host_proto_msgTypes[39]
+	mi := &file_host_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3815,7 +4746,7 @@ func (x *Trunks_Trunk) String() string {
 func (*Trunks_Trunk) ProtoMessage() {}
 
 func (x *Trunks_Trunk) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[39]
+	mi := &file_host_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3852,6 +4783,249 @@ func (x *Trunks_Trunk) GetProblem() string {
 	return ""
 }
 
+// A rule has looked up an address that a mapping table lacks.
+type Event_Miss struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Table         string                 `protobuf:"bytes,1,opt,name=table,proto3" json:"table,omitempty"`
+	Address       []byte                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Event_Miss) Reset() {
+	*x = Event_Miss{}
+	mi := &file_host_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Event_Miss) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Event_Miss) ProtoMessage() {}
+
+func (x *Event_Miss) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Event_Miss.ProtoReflect.Descriptor instead.
+func (*Event_Miss) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{18, 0}
+}
+
+func (x *Event_Miss) GetTable() string {
+	if x != nil {
+		return x.Table
+	}
+	return ""
+}
+
+func (x *Event_Miss) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+// A rule's source ports are running out, or have.
+type Event_Scarce struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Layer         string                 `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
+	Cookie        uint64                 `protobuf:"varint,2,opt,name=cookie,proto3" json:"cookie,omitempty"`
+	Ports         uint32                 `protobuf:"varint,3,opt,name=ports,proto3" json:"ports,omitempty"`     // how many the rule has
+	Refused       uint64                 `protobuf:"varint,4,opt,name=refused,proto3" json:"refused,omitempty"` // packets that got none, since the last such event of the layer
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Event_Scarce) Reset() {
+	*x = Event_Scarce{}
+	mi := &file_host_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Event_Scarce) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Event_Scarce) ProtoMessage() {}
+
+func (x *Event_Scarce) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Event_Scarce.ProtoReflect.Descriptor instead.
+func (*Event_Scarce) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{18, 1}
+}
+
+func (x *Event_Scarce) GetLayer() string {
+	if x != nil {
+		return x.Layer
+	}
+	return ""
+}
+
+func (x *Event_Scarce) GetCookie() uint64 {
+	if x != nil {
+		return x.Cookie
+	}
+	return 0
+}
+
+func (x *Event_Scarce) GetPorts() uint32 {
+	if x != nil {
+		return x.Ports
+	}
+	return 0
+}
+
+func (x *Event_Scarce) GetRefused() uint64 {
+	if x != nil {
+		return x.Refused
+	}
+	return 0
+}
+
+// A check has another result than Check.healthy.
+type Event_Health struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Check         string                 `protobuf:"bytes,1,opt,name=check,proto3" json:"check,omitempty"`
+	Healthy       bool                   `protobuf:"varint,2,opt,name=healthy,proto3" json:"healthy,omitempty"`
+	Problem       string                 `protobuf:"bytes,3,opt,name=problem,proto3" json:"problem,omitempty"` // what the last probe met
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Event_Health) Reset() {
+	*x = Event_Health{}
+	mi := &file_host_proto_msgTypes[51]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Event_Health) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Event_Health) ProtoMessage() {}
+
+func (x *Event_Health) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[51]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Event_Health.ProtoReflect.Descriptor instead.
+func (*Event_Health) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{18, 2}
+}
+
+func (x *Event_Health) GetCheck() string {
+	if x != nil {
+		return x.Check
+	}
+	return ""
+}
+
+func (x *Event_Health) GetHealthy() bool {
+	if x != nil {
+		return x.Healthy
+	}
+	return false
+}
+
+func (x *Event_Health) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+type MappingTable_Mapping struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Address       []byte                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	Actions       []*Action              `protobuf:"bytes,2,rep,name=actions,proto3" json:"actions,omitempty"`
+	Encap         *Tunnel                `protobuf:"bytes,3,opt,name=encap,proto3" json:"encap,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MappingTable_Mapping) Reset() {
+	*x = MappingTable_Mapping{}
+	mi := &file_host_proto_msgTypes[52]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MappingTable_Mapping) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MappingTable_Mapping) ProtoMessage() {}
+
+func (x *MappingTable_Mapping) ProtoReflect() protoreflect.Message {
+	mi := &file_host_proto_msgTypes[52]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MappingTable_Mapping.ProtoReflect.Descriptor instead.
+func (*MappingTable_Mapping) Descriptor() ([]byte, []int) {
+	return file_host_proto_rawDescGZIP(), []int{25, 0}
+}
+
+func (x *MappingTable_Mapping) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+func (x *MappingTable_Mapping) GetActions() []*Action {
+	if x != nil {
+		return x.Actions
+	}
+	return nil
+}
+
+func (x *MappingTable_Mapping) GetEncap() *Tunnel {
+	if x != nil {
+		return x.Encap
+	}
+	return nil
+}
+
 type Group_Bucket struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Actions       []*Action              `protobuf:"bytes,1,rep,name=actions,proto3" json:"actions,omitempty"`
@@ -3864,7 +5038,7 @@ type Group_Bucket struct {
 
 func (x *Group_Bucket) Reset() {
 	*x = Group_Bucket{}
-	mi := &file_host_proto_msgTypes[40]
+	mi := &file_host_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3876,7 +5050,7 @@ func (x *Group_Bucket) String() string {
 func (*Group_Bucket) ProtoMessage() {}
 
 func (x *Group_Bucket) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[40]
+	mi := &file_host_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3889,7 +5063,7 @@ func (x *Group_Bucket) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group_Bucket.ProtoReflect.Descriptor instead.
 func (*Group_Bucket) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{23, 0}
+	return file_host_proto_rawDescGZIP(), []int{30, 0}
 }
 
 func (x *Group_Bucket) GetActions() []*Action {
@@ -3931,7 +5105,7 @@ type Meter_Band struct {
 
 func (x *Meter_Band) Reset() {
 	*x = Meter_Band{}
-	mi := &file_host_proto_msgTypes[41]
+	mi := &file_host_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3943,7 +5117,7 @@ func (x *Meter_Band) String() string {
 func (*Meter_Band) ProtoMessage() {}
 
 func (x *Meter_Band) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[41]
+	mi := &file_host_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3956,7 +5130,7 @@ func (x *Meter_Band) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meter_Band.ProtoReflect.Descriptor instead.
 func (*Meter_Band) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{24, 0}
+	return file_host_proto_rawDescGZIP(), []int{31, 0}
 }
 
 func (x *Meter_Band) GetRate() uint32 {
@@ -3990,7 +5164,7 @@ type Query_Stats struct {
 
 func (x *Query_Stats) Reset() {
 	*x = Query_Stats{}
-	mi := &file_host_proto_msgTypes[45]
+	mi := &file_host_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4002,7 +5176,7 @@ func (x *Query_Stats) String() string {
 func (*Query_Stats) ProtoMessage() {}
 
 func (x *Query_Stats) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[45]
+	mi := &file_host_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4015,7 +5189,7 @@ func (x *Query_Stats) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Stats.ProtoReflect.Descriptor instead.
 func (*Query_Stats) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 0}
+	return file_host_proto_rawDescGZIP(), []int{37, 0}
 }
 
 func (x *Query_Stats) GetSwitch() int64 {
@@ -4033,7 +5207,7 @@ type Query_Flows struct {
 
 func (x *Query_Flows) Reset() {
 	*x = Query_Flows{}
-	mi := &file_host_proto_msgTypes[46]
+	mi := &file_host_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4045,7 +5219,7 @@ func (x *Query_Flows) String() string {
 func (*Query_Flows) ProtoMessage() {}
 
 func (x *Query_Flows) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[46]
+	mi := &file_host_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4058,7 +5232,7 @@ func (x *Query_Flows) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Flows.ProtoReflect.Descriptor instead.
 func (*Query_Flows) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 1}
+	return file_host_proto_rawDescGZIP(), []int{37, 1}
 }
 
 // Walks a frame that enters from a local port, or from a host under a label.
@@ -4075,7 +5249,7 @@ type Query_Trace struct {
 
 func (x *Query_Trace) Reset() {
 	*x = Query_Trace{}
-	mi := &file_host_proto_msgTypes[47]
+	mi := &file_host_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4087,7 +5261,7 @@ func (x *Query_Trace) String() string {
 func (*Query_Trace) ProtoMessage() {}
 
 func (x *Query_Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[47]
+	mi := &file_host_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4100,7 +5274,7 @@ func (x *Query_Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Trace.ProtoReflect.Descriptor instead.
 func (*Query_Trace) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 2}
+	return file_host_proto_rawDescGZIP(), []int{37, 2}
 }
 
 func (x *Query_Trace) GetFrame() []byte {
@@ -4148,7 +5322,7 @@ type Query_Program struct {
 
 func (x *Query_Program) Reset() {
 	*x = Query_Program{}
-	mi := &file_host_proto_msgTypes[48]
+	mi := &file_host_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4160,7 +5334,7 @@ func (x *Query_Program) String() string {
 func (*Query_Program) ProtoMessage() {}
 
 func (x *Query_Program) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[48]
+	mi := &file_host_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4173,10 +5347,10 @@ func (x *Query_Program) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Program.ProtoReflect.Descriptor instead.
 func (*Query_Program) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 3}
+	return file_host_proto_rawDescGZIP(), []int{37, 3}
 }
 
-// Asks for the counters of layers' rules, and for the ports' connections.
+// Asks for the counters of layers' rules and meters, and for the ports' connections and vitals.
 type Query_Layers struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -4185,7 +5359,7 @@ type Query_Layers struct {
 
 func (x *Query_Layers) Reset() {
 	*x = Query_Layers{}
-	mi := &file_host_proto_msgTypes[49]
+	mi := &file_host_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4197,7 +5371,7 @@ func (x *Query_Layers) String() string {
 func (*Query_Layers) ProtoMessage() {}
 
 func (x *Query_Layers) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[49]
+	mi := &file_host_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4210,7 +5384,7 @@ func (x *Query_Layers) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Layers.ProtoReflect.Descriptor instead.
 func (*Query_Layers) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 4}
+	return file_host_proto_rawDescGZIP(), []int{37, 4}
 }
 
 // Asks for the frames that have passed a port's interface since the last query with this
@@ -4228,7 +5402,7 @@ type Query_Capture struct {
 
 func (x *Query_Capture) Reset() {
 	*x = Query_Capture{}
-	mi := &file_host_proto_msgTypes[50]
+	mi := &file_host_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4240,7 +5414,7 @@ func (x *Query_Capture) String() string {
 func (*Query_Capture) ProtoMessage() {}
 
 func (x *Query_Capture) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[50]
+	mi := &file_host_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4253,7 +5427,7 @@ func (x *Query_Capture) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query_Capture.ProtoReflect.Descriptor instead.
 func (*Query_Capture) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{30, 5}
+	return file_host_proto_rawDescGZIP(), []int{37, 5}
 }
 
 func (x *Query_Capture) GetId() uint64 {
@@ -4297,14 +5471,14 @@ type Trace_Step struct {
 	Place         string                 `protobuf:"bytes,2,opt,name=place,proto3" json:"place,omitempty"`   // "layer port-security of web", "switch s1 table 0"
 	Event         string                 `protobuf:"bytes,3,opt,name=event,proto3" json:"event,omitempty"`   // the rule that matched, or what else happened
 	Origin        string                 `protobuf:"bytes,4,opt,name=origin,proto3" json:"origin,omitempty"` // the rule's
-	Owner         string                 `protobuf:"bytes,5,opt,name=owner,proto3" json:"owner,omitempty"`   // of the rule: "provider" or "app"
+	Owner         string                 `protobuf:"bytes,5,opt,name=owner,proto3" json:"owner,omitempty"`   // of the rule: "provider", "app", or a layer's owner
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Trace_Step) Reset() {
 	*x = Trace_Step{}
-	mi := &file_host_proto_msgTypes[51]
+	mi := &file_host_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4316,7 +5490,7 @@ func (x *Trace_Step) String() string {
 func (*Trace_Step) ProtoMessage() {}
 
 func (x *Trace_Step) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[51]
+	mi := &file_host_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4329,7 +5503,7 @@ func (x *Trace_Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Step.ProtoReflect.Descriptor instead.
 func (*Trace_Step) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{36, 0}
+	return file_host_proto_rawDescGZIP(), []int{45, 0}
 }
 
 func (x *Trace_Step) GetDepth() uint32 {
@@ -4384,7 +5558,7 @@ type Trace_Exit struct {
 
 func (x *Trace_Exit) Reset() {
 	*x = Trace_Exit{}
-	mi := &file_host_proto_msgTypes[52]
+	mi := &file_host_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4396,7 +5570,7 @@ func (x *Trace_Exit) String() string {
 func (*Trace_Exit) ProtoMessage() {}
 
 func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
-	mi := &file_host_proto_msgTypes[52]
+	mi := &file_host_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4409,7 +5583,7 @@ func (x *Trace_Exit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Exit.ProtoReflect.Descriptor instead.
 func (*Trace_Exit) Descriptor() ([]byte, []int) {
-	return file_host_proto_rawDescGZIP(), []int{36, 1}
+	return file_host_proto_rawDescGZIP(), []int{45, 1}
 }
 
 func (x *Trace_Exit) GetPort() int64 {
@@ -4478,7 +5652,7 @@ const file_host_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12/\n" +
 	"\x13certificate_request\x18\x02 \x01(\fR\x12certificateRequest\"1\n" +
 	"\rEnrolResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\x8a\x03\n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\"\xb7\x03\n" +
 	"\vHostMessage\x12+\n" +
 	"\x05hello\x18\x01 \x01(\v2\x13.weft.host.v1.HelloH\x00R\x05hello\x12%\n" +
 	"\x03ack\x18\x02 \x01(\v2\x11.weft.host.v1.AckH\x00R\x03ack\x12.\n" +
@@ -4487,7 +5661,8 @@ const file_host_proto_rawDesc = "" +
 	"\x05reply\x18\x05 \x01(\v2\x13.weft.host.v1.ReplyH\x00R\x05reply\x12.\n" +
 	"\x06trunks\x18\x06 \x01(\v2\x14.weft.host.v1.TrunksH\x00R\x06trunks\x12+\n" +
 	"\x05probe\x18\a \x01(\v2\x13.weft.host.v1.ProbeH\x00R\x05probe\x12.\n" +
-	"\x06logged\x18\b \x01(\v2\x14.weft.host.v1.LoggedH\x00R\x06loggedB\x06\n" +
+	"\x06logged\x18\b \x01(\v2\x14.weft.host.v1.LoggedH\x00R\x06logged\x12+\n" +
+	"\x05event\x18\t \x01(\v2\x13.weft.host.v1.EventH\x00R\x05eventB\x06\n" +
 	"\x04body\"\xf8\x02\n" +
 	"\x11ControllerMessage\x121\n" +
 	"\awelcome\x18\x01 \x01(\v2\x15.weft.host.v1.WelcomeH\x00R\awelcome\x12.\n" +
@@ -4512,7 +5687,7 @@ const file_host_proto_rawDesc = "" +
 	"\x06Advice\x12\x10\n" +
 	"\fADVICE_RETRY\x10\x00\x12\x10\n" +
 	"\fADVICE_ENROL\x10\x01\x12\x12\n" +
-	"\x0eADVICE_GIVE_UP\x10\x02\"\xfc\b\n" +
+	"\x0eADVICE_GIVE_UP\x10\x02\"\xf5\t\n" +
 	"\x06Update\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12-\n" +
 	"\x04kind\x18\x02 \x01(\x0e2\x19.weft.host.v1.Update.KindR\x04kind\x12\x18\n" +
@@ -4542,7 +5717,9 @@ const file_host_proto_rawDesc = "" +
 	"ruleGroups\x12.\n" +
 	"\x13removed_rule_groups\x18\x18 \x03(\tR\x11removedRuleGroups\x12;\n" +
 	"\faddress_sets\x18\x19 \x03(\v2\x18.weft.host.v1.AddressSetR\vaddressSets\x120\n" +
-	"\x14removed_address_sets\x18\x1a \x03(\tR\x12removedAddressSets\"P\n" +
+	"\x14removed_address_sets\x18\x1a \x03(\tR\x12removedAddressSets\x12A\n" +
+	"\x0emapping_tables\x18\x1b \x03(\v2\x1a.weft.host.v1.MappingTableR\rmappingTables\x124\n" +
+	"\x16removed_mapping_tables\x18\x1c \x03(\tR\x14removedMappingTables\"P\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rKIND_SNAPSHOT\x10\x01\x12\x0e\n" +
@@ -4609,24 +5786,60 @@ const file_host_proto_rawDesc = "" +
 	"\x06number\x18\x02 \x01(\rR\x06number\x12\x16\n" +
 	"\x06config\x18\x03 \x01(\rR\x06config\x12\x1d\n" +
 	"\n" +
-	"no_carrier\x18\x04 \x01(\bR\tnoCarrier\"\x92\x01\n" +
+	"no_carrier\x18\x04 \x01(\bR\tnoCarrier\"\xf1\x01\n" +
 	"\n" +
 	"Attachment\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\fR\x03mac\x12+\n" +
 	"\x06layers\x18\x03 \x03(\v2\x13.weft.host.v1.LayerR\x06layers\x12'\n" +
-	"\x0fmax_connections\x18\x04 \x01(\rR\x0emaxConnections\"\xb2\x01\n" +
+	"\x0fmax_connections\x18\x04 \x01(\rR\x0emaxConnections\x120\n" +
+	"\x06meters\x18\x05 \x03(\v2\x18.weft.host.v1.LayerMeterR\x06meters\x12+\n" +
+	"\x06checks\x18\x06 \x03(\v2\x13.weft.host.v1.CheckR\x06checks\"\xf8\x01\n" +
+	"\x05Check\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1d\n" +
+	"\n" +
+	"source_mac\x18\x02 \x01(\fR\tsourceMac\x12\x16\n" +
+	"\x06source\x18\x03 \x01(\fR\x06source\x12\x16\n" +
+	"\x06target\x18\x04 \x01(\fR\x06target\x12\x1a\n" +
+	"\bprotocol\x18\x05 \x01(\rR\bprotocol\x12\x12\n" +
+	"\x04port\x18\x06 \x01(\rR\x04port\x12\x1a\n" +
+	"\binterval\x18\a \x01(\x03R\binterval\x12\x12\n" +
+	"\x04rise\x18\b \x01(\rR\x04rise\x12\x12\n" +
+	"\x04fall\x18\t \x01(\rR\x04fall\x12\x18\n" +
+	"\ahealthy\x18\n" +
+	" \x01(\bR\ahealthy\"\xcd\x03\n" +
+	"\x05Event\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\x03R\x04port\x12.\n" +
+	"\x04miss\x18\x03 \x01(\v2\x18.weft.host.v1.Event.MissH\x00R\x04miss\x124\n" +
+	"\x06scarce\x18\x04 \x01(\v2\x1a.weft.host.v1.Event.ScarceH\x00R\x06scarce\x124\n" +
+	"\x06health\x18\x05 \x01(\v2\x1a.weft.host.v1.Event.HealthH\x00R\x06health\x1a6\n" +
+	"\x04Miss\x12\x14\n" +
+	"\x05table\x18\x01 \x01(\tR\x05table\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\fR\aaddress\x1af\n" +
+	"\x06Scarce\x12\x14\n" +
+	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x16\n" +
+	"\x06cookie\x18\x02 \x01(\x04R\x06cookie\x12\x14\n" +
+	"\x05ports\x18\x03 \x01(\rR\x05ports\x12\x18\n" +
+	"\arefused\x18\x04 \x01(\x04R\arefused\x1aR\n" +
+	"\x06Health\x12\x14\n" +
+	"\x05check\x18\x01 \x01(\tR\x05check\x12\x18\n" +
+	"\ahealthy\x18\x02 \x01(\bR\ahealthy\x12\x18\n" +
+	"\aproblem\x18\x03 \x01(\tR\aproblemB\x06\n" +
+	"\x04body\"\xe6\x01\n" +
 	"\x05Layer\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12$\n" +
 	"\x03out\x18\x02 \x03(\v2\x12.weft.host.v1.RuleR\x03out\x12\"\n" +
 	"\x02in\x18\x03 \x03(\v2\x12.weft.host.v1.RuleR\x02in\x12/\n" +
 	"\x06groups\x18\x04 \x03(\v2\x17.weft.host.v1.RuleGroupR\x06groups\x12\x1a\n" +
-	"\bstateful\x18\x05 \x01(\bR\bstateful\"\x8b\x01\n" +
+	"\bstateful\x18\x05 \x01(\bR\bstateful\x12\x1c\n" +
+	"\tselective\x18\x06 \x01(\bR\tselective\x12\x14\n" +
+	"\x05owner\x18\a \x01(\tR\x05owner\"\x8b\x01\n" +
 	"\tRuleGroup\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06shared\x18\x02 \x01(\bR\x06shared\x12)\n" +
 	"\x03out\x18\x03 \x03(\v2\x17.weft.host.v1.LayerRuleR\x03out\x12'\n" +
-	"\x02in\x18\x04 \x03(\v2\x17.weft.host.v1.LayerRuleR\x02in\"\xf3\x01\n" +
+	"\x02in\x18\x04 \x03(\v2\x17.weft.host.v1.LayerRuleR\x02in\"\xf9\x04\n" +
 	"\tLayerRule\x12\x14\n" +
 	"\x05match\x18\x01 \x01(\fR\x05match\x12\x17\n" +
 	"\asrc_set\x18\x02 \x01(\tR\x06srcSet\x12\x17\n" +
@@ -4636,11 +5849,54 @@ const file_host_proto_rawDesc = "" +
 	"\x05final\x18\x06 \x01(\bR\x05final\x12\x10\n" +
 	"\x03log\x18\a \x01(\bR\x03log\x12\x16\n" +
 	"\x06cookie\x18\b \x01(\x04R\x06cookie\x12\x16\n" +
-	"\x06origin\x18\t \x01(\tR\x06origin\"<\n" +
+	"\x06origin\x18\t \x01(\tR\x06origin\x12\x14\n" +
+	"\x05meter\x18\n" +
+	" \x01(\tR\x05meter\x12\x16\n" +
+	"\x06mirror\x18\v \x01(\x03R\x06mirror\x12*\n" +
+	"\x05encap\x18\f \x01(\v2\x14.weft.host.v1.TunnelR\x05encap\x12\x14\n" +
+	"\x05picks\x18\r \x01(\bR\x05picks\x12(\n" +
+	"\x04pick\x18\x0e \x03(\v2\x14.weft.host.v1.ChoiceR\x04pick\x12\x16\n" +
+	"\x06lookup\x18\x0f \x01(\tR\x06lookup\x12\x1b\n" +
+	"\tby_source\x18\x10 \x01(\bR\bbySource\x12\x1f\n" +
+	"\vgives_ports\x18\x11 \x01(\bR\n" +
+	"givesPorts\x12!\n" +
+	"\fsource_ports\x18\x12 \x03(\rR\vsourcePorts\x12\x10\n" +
+	"\x03mss\x18\x13 \x01(\rR\x03mss\x12)\n" +
+	"\x05decap\x18\x14 \x01(\v2\x13.weft.host.v1.DecapR\x05decap\x12\x18\n" +
+	"\ahairpin\x18\x15 \x01(\bR\ahairpin\x12\x1a\n" +
+	"\bstateful\x18\x16 \x01(\bR\bstateful\"|\n" +
+	"\x06Choice\x12\x16\n" +
+	"\x06weight\x18\x01 \x01(\rR\x06weight\x12.\n" +
+	"\aactions\x18\x02 \x03(\v2\x14.weft.host.v1.ActionR\aactions\x12*\n" +
+	"\x05encap\x18\x03 \x01(\v2\x14.weft.host.v1.TunnelR\x05encap\"p\n" +
+	"\x06Tunnel\x12\x17\n" +
+	"\asrc_mac\x18\x01 \x01(\x04R\x06srcMac\x12\x17\n" +
+	"\adst_mac\x18\x02 \x01(\x04R\x06dstMac\x12\x10\n" +
+	"\x03src\x18\x03 \x01(\fR\x03src\x12\x10\n" +
+	"\x03dst\x18\x04 \x01(\fR\x03dst\x12\x10\n" +
+	"\x03vni\x18\x05 \x01(\rR\x03vni\"2\n" +
+	"\x05Decap\x12\x10\n" +
+	"\x03vni\x18\x01 \x01(\rR\x03vni\x12\x17\n" +
+	"\aany_vni\x18\x02 \x01(\bR\x06anyVni\"\xe1\x01\n" +
+	"\fMappingTable\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12<\n" +
+	"\aentries\x18\x02 \x03(\v2\".weft.host.v1.MappingTable.MappingR\aentries\x1a\x7f\n" +
+	"\aMapping\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\fR\aaddress\x12.\n" +
+	"\aactions\x18\x02 \x03(\v2\x14.weft.host.v1.ActionR\aactions\x12*\n" +
+	"\x05encap\x18\x03 \x01(\v2\x14.weft.host.v1.TunnelR\x05encap\"\x95\x01\n" +
+	"\n" +
+	"LayerMeter\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
+	"\x03cap\x18\x02 \x01(\x04R\x03cap\x12\x12\n" +
+	"\x04pool\x18\x03 \x01(\tR\x04pool\x12\x19\n" +
+	"\bpool_cap\x18\x04 \x01(\x04R\apoolCap\x12\x1a\n" +
+	"\breserved\x18\x05 \x01(\x04R\breserved\x12\x16\n" +
+	"\x06weight\x18\x06 \x01(\rR\x06weight\"<\n" +
 	"\n" +
 	"AddressSet\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
-	"\bprefixes\x18\x02 \x03(\fR\bprefixes\"\xb4\x01\n" +
+	"\bprefixes\x18\x02 \x03(\fR\bprefixes\"\xca\x01\n" +
 	"\x06Logged\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\x03R\anetwork\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\x03R\x04port\x12\x18\n" +
@@ -4648,7 +5904,8 @@ const file_host_proto_rawDesc = "" +
 	"\x06origin\x18\x04 \x01(\tR\x06origin\x12\x16\n" +
 	"\x06packet\x18\x05 \x01(\tR\x06packet\x12\x18\n" +
 	"\adropped\x18\x06 \x01(\bR\adropped\x12\x18\n" +
-	"\askipped\x18\a \x01(\x04R\askipped\"\xa3\x03\n" +
+	"\askipped\x18\a \x01(\x04R\askipped\x12\x14\n" +
+	"\x05layer\x18\b \x01(\tR\x05layer\"\xa3\x03\n" +
 	"\x04Rule\x12\x16\n" +
 	"\x06switch\x18\x01 \x01(\x03R\x06switch\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
@@ -4771,7 +6028,7 @@ const file_host_proto_rawDesc = "" +
 	"most_bytes\x18\x03 \x01(\rR\tmostBytes\x12\x14\n" +
 	"\x05first\x18\x04 \x01(\bR\x05first\x12\x12\n" +
 	"\x04last\x18\x05 \x01(\bR\x04lastB\x06\n" +
-	"\x04body\"\x9f\x03\n" +
+	"\x04body\"\x90\x04\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x121\n" +
@@ -4786,14 +6043,32 @@ const file_host_proto_rawDesc = "" +
 	" \x01(\fR\bcaptured\x12\x1e\n" +
 	"\n" +
 	"uncaptured\x18\v \x01(\x04R\n" +
-	"uncaptured\"\x9a\x01\n" +
+	"uncaptured\x12,\n" +
+	"\x06vitals\x18\f \x03(\v2\x14.weft.host.v1.VitalsR\x06vitals\x12A\n" +
+	"\x0emeter_counters\x18\r \x03(\v2\x1a.weft.host.v1.MeterCounterR\rmeterCounters\"\xe4\x01\n" +
+	"\x06Vitals\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\x03R\x04port\x12#\n" +
+	"\ropened_lately\x18\x02 \x01(\x04R\fopenedLately\x12\x16\n" +
+	"\x06opened\x18\x03 \x01(\x04R\x06opened\x12\x1e\n" +
+	"\n" +
+	"handshakes\x18\x04 \x01(\x04R\n" +
+	"handshakes\x123\n" +
+	"\x15handshake_nanoseconds\x18\x05 \x01(\x04R\x14handshakeNanoseconds\x12\x16\n" +
+	"\x06resets\x18\x06 \x01(\x04R\x06resets\x12\x1c\n" +
+	"\tcongested\x18\a \x01(\x04R\tcongested\"\x94\x01\n" +
+	"\fMeterCounter\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x14\n" +
+	"\x05meter\x18\x02 \x01(\tR\x05meter\x12\x12\n" +
+	"\x04rate\x18\x03 \x01(\x04R\x04rate\x12!\n" +
+	"\fpassed_bytes\x18\x04 \x01(\x04R\vpassedBytes\x12#\n" +
+	"\rdropped_bytes\x18\x05 \x01(\x04R\fdroppedBytes\"\x9a\x01\n" +
 	"\fLayerCounter\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\tR\x05group\x12\x18\n" +
 	"\ainbound\x18\x03 \x01(\bR\ainbound\x12\x16\n" +
 	"\x06cookie\x18\x04 \x01(\x04R\x06cookie\x12\x18\n" +
 	"\apackets\x18\x05 \x01(\x04R\apackets\x12\x14\n" +
-	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\"\xe0\x02\n" +
+	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\"\xfe\x02\n" +
 	"\vConnections\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\x03R\x04port\x12\x14\n" +
 	"\x05layer\x18\x02 \x01(\tR\x05layer\x12\x14\n" +
@@ -4809,7 +6084,8 @@ const file_host_proto_rawDesc = "" +
 	"\x15handshake_nanoseconds\x18\n" +
 	" \x01(\x04R\x14handshakeNanoseconds\x12\x16\n" +
 	"\x06resets\x18\v \x01(\x04R\x06resets\x12\x1c\n" +
-	"\tcongested\x18\f \x01(\x04R\tcongested\"\x83\x03\n" +
+	"\tcongested\x18\f \x01(\x04R\tcongested\x12\x1c\n" +
+	"\texhausted\x18\r \x01(\x04R\texhausted\"\x83\x03\n" +
 	"\aCounter\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.weft.host.v1.Counter.KindR\x04kind\x12\x16\n" +
 	"\x06switch\x18\x02 \x01(\x03R\x06switch\x12\x0e\n" +
@@ -4873,140 +6149,170 @@ func file_host_proto_rawDescGZIP() []byte {
 }
 
 var file_host_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 53)
+var file_host_proto_msgTypes = make([]protoimpl.MessageInfo, 66)
 var file_host_proto_goTypes = []any{
-	(Goodbye_Advice)(0),       // 0: weft.host.v1.Goodbye.Advice
-	(Update_Kind)(0),          // 1: weft.host.v1.Update.Kind
-	(Counter_Kind)(0),         // 2: weft.host.v1.Counter.Kind
-	(*EnrolRequest)(nil),      // 3: weft.host.v1.EnrolRequest
-	(*EnrolResponse)(nil),     // 4: weft.host.v1.EnrolResponse
-	(*HostMessage)(nil),       // 5: weft.host.v1.HostMessage
-	(*ControllerMessage)(nil), // 6: weft.host.v1.ControllerMessage
-	(*Hello)(nil),             // 7: weft.host.v1.Hello
-	(*Welcome)(nil),           // 8: weft.host.v1.Welcome
-	(*Goodbye)(nil),           // 9: weft.host.v1.Goodbye
-	(*Update)(nil),            // 10: weft.host.v1.Update
-	(*Switch)(nil),            // 11: weft.host.v1.Switch
-	(*Port)(nil),              // 12: weft.host.v1.Port
-	(*Link)(nil),              // 13: weft.host.v1.Link
-	(*Path)(nil),              // 14: weft.host.v1.Path
-	(*Cabling)(nil),           // 15: weft.host.v1.Cabling
-	(*Trunks)(nil),            // 16: weft.host.v1.Trunks
-	(*Probe)(nil),             // 17: weft.host.v1.Probe
-	(*Setting)(nil),           // 18: weft.host.v1.Setting
-	(*Attachment)(nil),        // 19: weft.host.v1.Attachment
-	(*Layer)(nil),             // 20: weft.host.v1.Layer
-	(*RuleGroup)(nil),         // 21: weft.host.v1.RuleGroup
-	(*LayerRule)(nil),         // 22: weft.host.v1.LayerRule
-	(*AddressSet)(nil),        // 23: weft.host.v1.AddressSet
-	(*Logged)(nil),            // 24: weft.host.v1.Logged
-	(*Rule)(nil),              // 25: weft.host.v1.Rule
-	(*Group)(nil),             // 26: weft.host.v1.Group
-	(*Meter)(nil),             // 27: weft.host.v1.Meter
-	(*Action)(nil),            // 28: weft.host.v1.Action
-	(*Ack)(nil),               // 29: weft.host.v1.Ack
-	(*Status)(nil),            // 30: weft.host.v1.Status
-	(*PacketIn)(nil),          // 31: weft.host.v1.PacketIn
-	(*PacketOut)(nil),         // 32: weft.host.v1.PacketOut
-	(*Query)(nil),             // 33: weft.host.v1.Query
-	(*Reply)(nil),             // 34: weft.host.v1.Reply
-	(*LayerCounter)(nil),      // 35: weft.host.v1.LayerCounter
-	(*Connections)(nil),       // 36: weft.host.v1.Connections
-	(*Counter)(nil),           // 37: weft.host.v1.Counter
-	(*Flow)(nil),              // 38: weft.host.v1.Flow
-	(*Trace)(nil),             // 39: weft.host.v1.Trace
-	(*Path_Stop)(nil),         // 40: weft.host.v1.Path.Stop
-	(*Path_Hop)(nil),          // 41: weft.host.v1.Path.Hop
-	(*Trunks_Trunk)(nil),      // 42: weft.host.v1.Trunks.Trunk
-	(*Group_Bucket)(nil),      // 43: weft.host.v1.Group.Bucket
-	(*Meter_Band)(nil),        // 44: weft.host.v1.Meter.Band
-	nil,                       // 45: weft.host.v1.Status.DropsEntry
-	nil,                       // 46: weft.host.v1.Status.PortProblemsEntry
-	nil,                       // 47: weft.host.v1.Status.NetworkProblemsEntry
-	(*Query_Stats)(nil),       // 48: weft.host.v1.Query.Stats
-	(*Query_Flows)(nil),       // 49: weft.host.v1.Query.Flows
-	(*Query_Trace)(nil),       // 50: weft.host.v1.Query.Trace
-	(*Query_Program)(nil),     // 51: weft.host.v1.Query.Program
-	(*Query_Layers)(nil),      // 52: weft.host.v1.Query.Layers
-	(*Query_Capture)(nil),     // 53: weft.host.v1.Query.Capture
-	(*Trace_Step)(nil),        // 54: weft.host.v1.Trace.Step
-	(*Trace_Exit)(nil),        // 55: weft.host.v1.Trace.Exit
+	(Goodbye_Advice)(0),          // 0: weft.host.v1.Goodbye.Advice
+	(Update_Kind)(0),             // 1: weft.host.v1.Update.Kind
+	(Counter_Kind)(0),            // 2: weft.host.v1.Counter.Kind
+	(*EnrolRequest)(nil),         // 3: weft.host.v1.EnrolRequest
+	(*EnrolResponse)(nil),        // 4: weft.host.v1.EnrolResponse
+	(*HostMessage)(nil),          // 5: weft.host.v1.HostMessage
+	(*ControllerMessage)(nil),    // 6: weft.host.v1.ControllerMessage
+	(*Hello)(nil),                // 7: weft.host.v1.Hello
+	(*Welcome)(nil),              // 8: weft.host.v1.Welcome
+	(*Goodbye)(nil),              // 9: weft.host.v1.Goodbye
+	(*Update)(nil),               // 10: weft.host.v1.Update
+	(*Switch)(nil),               // 11: weft.host.v1.Switch
+	(*Port)(nil),                 // 12: weft.host.v1.Port
+	(*Link)(nil),                 // 13: weft.host.v1.Link
+	(*Path)(nil),                 // 14: weft.host.v1.Path
+	(*Cabling)(nil),              // 15: weft.host.v1.Cabling
+	(*Trunks)(nil),               // 16: weft.host.v1.Trunks
+	(*Probe)(nil),                // 17: weft.host.v1.Probe
+	(*Setting)(nil),              // 18: weft.host.v1.Setting
+	(*Attachment)(nil),           // 19: weft.host.v1.Attachment
+	(*Check)(nil),                // 20: weft.host.v1.Check
+	(*Event)(nil),                // 21: weft.host.v1.Event
+	(*Layer)(nil),                // 22: weft.host.v1.Layer
+	(*RuleGroup)(nil),            // 23: weft.host.v1.RuleGroup
+	(*LayerRule)(nil),            // 24: weft.host.v1.LayerRule
+	(*Choice)(nil),               // 25: weft.host.v1.Choice
+	(*Tunnel)(nil),               // 26: weft.host.v1.Tunnel
+	(*Decap)(nil),                // 27: weft.host.v1.Decap
+	(*MappingTable)(nil),         // 28: weft.host.v1.MappingTable
+	(*LayerMeter)(nil),           // 29: weft.host.v1.LayerMeter
+	(*AddressSet)(nil),           // 30: weft.host.v1.AddressSet
+	(*Logged)(nil),               // 31: weft.host.v1.Logged
+	(*Rule)(nil),                 // 32: weft.host.v1.Rule
+	(*Group)(nil),                // 33: weft.host.v1.Group
+	(*Meter)(nil),                // 34: weft.host.v1.Meter
+	(*Action)(nil),               // 35: weft.host.v1.Action
+	(*Ack)(nil),                  // 36: weft.host.v1.Ack
+	(*Status)(nil),               // 37: weft.host.v1.Status
+	(*PacketIn)(nil),             // 38: weft.host.v1.PacketIn
+	(*PacketOut)(nil),            // 39: weft.host.v1.PacketOut
+	(*Query)(nil),                // 40: weft.host.v1.Query
+	(*Reply)(nil),                // 41: weft.host.v1.Reply
+	(*Vitals)(nil),               // 42: weft.host.v1.Vitals
+	(*MeterCounter)(nil),         // 43: weft.host.v1.MeterCounter
+	(*LayerCounter)(nil),         // 44: weft.host.v1.LayerCounter
+	(*Connections)(nil),          // 45: weft.host.v1.Connections
+	(*Counter)(nil),              // 46: weft.host.v1.Counter
+	(*Flow)(nil),                 // 47: weft.host.v1.Flow
+	(*Trace)(nil),                // 48: weft.host.v1.Trace
+	(*Path_Stop)(nil),            // 49: weft.host.v1.Path.Stop
+	(*Path_Hop)(nil),             // 50: weft.host.v1.Path.Hop
+	(*Trunks_Trunk)(nil),         // 51: weft.host.v1.Trunks.Trunk
+	(*Event_Miss)(nil),           // 52: weft.host.v1.Event.Miss
+	(*Event_Scarce)(nil),         // 53: weft.host.v1.Event.Scarce
+	(*Event_Health)(nil),         // 54: weft.host.v1.Event.Health
+	(*MappingTable_Mapping)(nil), // 55: weft.host.v1.MappingTable.Mapping
+	(*Group_Bucket)(nil),         // 56: weft.host.v1.Group.Bucket
+	(*Meter_Band)(nil),           // 57: weft.host.v1.Meter.Band
+	nil,                          // 58: weft.host.v1.Status.DropsEntry
+	nil,                          // 59: weft.host.v1.Status.PortProblemsEntry
+	nil,                          // 60: weft.host.v1.Status.NetworkProblemsEntry
+	(*Query_Stats)(nil),          // 61: weft.host.v1.Query.Stats
+	(*Query_Flows)(nil),          // 62: weft.host.v1.Query.Flows
+	(*Query_Trace)(nil),          // 63: weft.host.v1.Query.Trace
+	(*Query_Program)(nil),        // 64: weft.host.v1.Query.Program
+	(*Query_Layers)(nil),         // 65: weft.host.v1.Query.Layers
+	(*Query_Capture)(nil),        // 66: weft.host.v1.Query.Capture
+	(*Trace_Step)(nil),           // 67: weft.host.v1.Trace.Step
+	(*Trace_Exit)(nil),           // 68: weft.host.v1.Trace.Exit
 }
 var file_host_proto_depIdxs = []int32{
 	7,  // 0: weft.host.v1.HostMessage.hello:type_name -> weft.host.v1.Hello
-	29, // 1: weft.host.v1.HostMessage.ack:type_name -> weft.host.v1.Ack
-	30, // 2: weft.host.v1.HostMessage.status:type_name -> weft.host.v1.Status
-	31, // 3: weft.host.v1.HostMessage.packet_in:type_name -> weft.host.v1.PacketIn
-	34, // 4: weft.host.v1.HostMessage.reply:type_name -> weft.host.v1.Reply
+	36, // 1: weft.host.v1.HostMessage.ack:type_name -> weft.host.v1.Ack
+	37, // 2: weft.host.v1.HostMessage.status:type_name -> weft.host.v1.Status
+	38, // 3: weft.host.v1.HostMessage.packet_in:type_name -> weft.host.v1.PacketIn
+	41, // 4: weft.host.v1.HostMessage.reply:type_name -> weft.host.v1.Reply
 	16, // 5: weft.host.v1.HostMessage.trunks:type_name -> weft.host.v1.Trunks
 	17, // 6: weft.host.v1.HostMessage.probe:type_name -> weft.host.v1.Probe
-	24, // 7: weft.host.v1.HostMessage.logged:type_name -> weft.host.v1.Logged
-	8,  // 8: weft.host.v1.ControllerMessage.welcome:type_name -> weft.host.v1.Welcome
-	10, // 9: weft.host.v1.ControllerMessage.update:type_name -> weft.host.v1.Update
-	32, // 10: weft.host.v1.ControllerMessage.packet_out:type_name -> weft.host.v1.PacketOut
-	33, // 11: weft.host.v1.ControllerMessage.query:type_name -> weft.host.v1.Query
-	9,  // 12: weft.host.v1.ControllerMessage.goodbye:type_name -> weft.host.v1.Goodbye
-	15, // 13: weft.host.v1.ControllerMessage.cabling:type_name -> weft.host.v1.Cabling
-	17, // 14: weft.host.v1.ControllerMessage.probe:type_name -> weft.host.v1.Probe
-	30, // 15: weft.host.v1.Hello.status:type_name -> weft.host.v1.Status
-	0,  // 16: weft.host.v1.Goodbye.advice:type_name -> weft.host.v1.Goodbye.Advice
-	1,  // 17: weft.host.v1.Update.kind:type_name -> weft.host.v1.Update.Kind
-	11, // 18: weft.host.v1.Update.switches:type_name -> weft.host.v1.Switch
-	12, // 19: weft.host.v1.Update.ports:type_name -> weft.host.v1.Port
-	25, // 20: weft.host.v1.Update.rules:type_name -> weft.host.v1.Rule
-	25, // 21: weft.host.v1.Update.removed_rules:type_name -> weft.host.v1.Rule
-	13, // 22: weft.host.v1.Update.links:type_name -> weft.host.v1.Link
-	26, // 23: weft.host.v1.Update.groups:type_name -> weft.host.v1.Group
-	26, // 24: weft.host.v1.Update.removed_groups:type_name -> weft.host.v1.Group
-	27, // 25: weft.host.v1.Update.meters:type_name -> weft.host.v1.Meter
-	27, // 26: weft.host.v1.Update.removed_meters:type_name -> weft.host.v1.Meter
-	18, // 27: weft.host.v1.Update.settings:type_name -> weft.host.v1.Setting
-	21, // 28: weft.host.v1.Update.rule_groups:type_name -> weft.host.v1.RuleGroup
-	23, // 29: weft.host.v1.Update.address_sets:type_name -> weft.host.v1.AddressSet
-	19, // 30: weft.host.v1.Port.attachment:type_name -> weft.host.v1.Attachment
-	14, // 31: weft.host.v1.Port.paths:type_name -> weft.host.v1.Path
-	14, // 32: weft.host.v1.Link.paths:type_name -> weft.host.v1.Path
-	40, // 33: weft.host.v1.Path.stops:type_name -> weft.host.v1.Path.Stop
-	41, // 34: weft.host.v1.Path.hops:type_name -> weft.host.v1.Path.Hop
-	42, // 35: weft.host.v1.Trunks.trunks:type_name -> weft.host.v1.Trunks.Trunk
-	20, // 36: weft.host.v1.Attachment.layers:type_name -> weft.host.v1.Layer
-	25, // 37: weft.host.v1.Layer.out:type_name -> weft.host.v1.Rule
-	25, // 38: weft.host.v1.Layer.in:type_name -> weft.host.v1.Rule
-	21, // 39: weft.host.v1.Layer.groups:type_name -> weft.host.v1.RuleGroup
-	22, // 40: weft.host.v1.RuleGroup.out:type_name -> weft.host.v1.LayerRule
-	22, // 41: weft.host.v1.RuleGroup.in:type_name -> weft.host.v1.LayerRule
-	28, // 42: weft.host.v1.LayerRule.actions:type_name -> weft.host.v1.Action
-	28, // 43: weft.host.v1.Rule.actions:type_name -> weft.host.v1.Action
-	28, // 44: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
-	43, // 45: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
-	44, // 46: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
-	10, // 47: weft.host.v1.Ack.refused:type_name -> weft.host.v1.Update
-	45, // 48: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
-	46, // 49: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
-	47, // 50: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
-	28, // 51: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
-	48, // 52: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
-	49, // 53: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
-	50, // 54: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
-	51, // 55: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
-	52, // 56: weft.host.v1.Query.layers:type_name -> weft.host.v1.Query.Layers
-	53, // 57: weft.host.v1.Query.capture:type_name -> weft.host.v1.Query.Capture
-	37, // 58: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
-	38, // 59: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
-	39, // 60: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
-	35, // 61: weft.host.v1.Reply.layer_counters:type_name -> weft.host.v1.LayerCounter
-	36, // 62: weft.host.v1.Reply.connections:type_name -> weft.host.v1.Connections
-	2,  // 63: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
-	54, // 64: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
-	55, // 65: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
-	28, // 66: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
-	3,  // 67: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
-	4,  // 68: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
-	68, // [68:69] is the sub-list for method output_type
-	67, // [67:68] is the sub-list for method input_type
-	67, // [67:67] is the sub-list for extension type_name
-	67, // [67:67] is the sub-list for extension extendee
-	0,  // [0:67] is the sub-list for field type_name
+	31, // 7: weft.host.v1.HostMessage.logged:type_name -> weft.host.v1.Logged
+	21, // 8: weft.host.v1.HostMessage.event:type_name -> weft.host.v1.Event
+	8,  // 9: weft.host.v1.ControllerMessage.welcome:type_name -> weft.host.v1.Welcome
+	10, // 10: weft.host.v1.ControllerMessage.update:type_name -> weft.host.v1.Update
+	39, // 11: weft.host.v1.ControllerMessage.packet_out:type_name -> weft.host.v1.PacketOut
+	40, // 12: weft.host.v1.ControllerMessage.query:type_name -> weft.host.v1.Query
+	9,  // 13: weft.host.v1.ControllerMessage.goodbye:type_name -> weft.host.v1.Goodbye
+	15, // 14: weft.host.v1.ControllerMessage.cabling:type_name -> weft.host.v1.Cabling
+	17, // 15: weft.host.v1.ControllerMessage.probe:type_name -> weft.host.v1.Probe
+	37, // 16: weft.host.v1.Hello.status:type_name -> weft.host.v1.Status
+	0,  // 17: weft.host.v1.Goodbye.advice:type_name -> weft.host.v1.Goodbye.Advice
+	1,  // 18: weft.host.v1.Update.kind:type_name -> weft.host.v1.Update.Kind
+	11, // 19: weft.host.v1.Update.switches:type_name -> weft.host.v1.Switch
+	12, // 20: weft.host.v1.Update.ports:type_name -> weft.host.v1.Port
+	32, // 21: weft.host.v1.Update.rules:type_name -> weft.host.v1.Rule
+	32, // 22: weft.host.v1.Update.removed_rules:type_name -> weft.host.v1.Rule
+	13, // 23: weft.host.v1.Update.links:type_name -> weft.host.v1.Link
+	33, // 24: weft.host.v1.Update.groups:type_name -> weft.host.v1.Group
+	33, // 25: weft.host.v1.Update.removed_groups:type_name -> weft.host.v1.Group
+	34, // 26: weft.host.v1.Update.meters:type_name -> weft.host.v1.Meter
+	34, // 27: weft.host.v1.Update.removed_meters:type_name -> weft.host.v1.Meter
+	18, // 28: weft.host.v1.Update.settings:type_name -> weft.host.v1.Setting
+	23, // 29: weft.host.v1.Update.rule_groups:type_name -> weft.host.v1.RuleGroup
+	30, // 30: weft.host.v1.Update.address_sets:type_name -> weft.host.v1.AddressSet
+	28, // 31: weft.host.v1.Update.mapping_tables:type_name -> weft.host.v1.MappingTable
+	19, // 32: weft.host.v1.Port.attachment:type_name -> weft.host.v1.Attachment
+	14, // 33: weft.host.v1.Port.paths:type_name -> weft.host.v1.Path
+	14, // 34: weft.host.v1.Link.paths:type_name -> weft.host.v1.Path
+	49, // 35: weft.host.v1.Path.stops:type_name -> weft.host.v1.Path.Stop
+	50, // 36: weft.host.v1.Path.hops:type_name -> weft.host.v1.Path.Hop
+	51, // 37: weft.host.v1.Trunks.trunks:type_name -> weft.host.v1.Trunks.Trunk
+	22, // 38: weft.host.v1.Attachment.layers:type_name -> weft.host.v1.Layer
+	29, // 39: weft.host.v1.Attachment.meters:type_name -> weft.host.v1.LayerMeter
+	20, // 40: weft.host.v1.Attachment.checks:type_name -> weft.host.v1.Check
+	52, // 41: weft.host.v1.Event.miss:type_name -> weft.host.v1.Event.Miss
+	53, // 42: weft.host.v1.Event.scarce:type_name -> weft.host.v1.Event.Scarce
+	54, // 43: weft.host.v1.Event.health:type_name -> weft.host.v1.Event.Health
+	32, // 44: weft.host.v1.Layer.out:type_name -> weft.host.v1.Rule
+	32, // 45: weft.host.v1.Layer.in:type_name -> weft.host.v1.Rule
+	23, // 46: weft.host.v1.Layer.groups:type_name -> weft.host.v1.RuleGroup
+	24, // 47: weft.host.v1.RuleGroup.out:type_name -> weft.host.v1.LayerRule
+	24, // 48: weft.host.v1.RuleGroup.in:type_name -> weft.host.v1.LayerRule
+	35, // 49: weft.host.v1.LayerRule.actions:type_name -> weft.host.v1.Action
+	26, // 50: weft.host.v1.LayerRule.encap:type_name -> weft.host.v1.Tunnel
+	25, // 51: weft.host.v1.LayerRule.pick:type_name -> weft.host.v1.Choice
+	27, // 52: weft.host.v1.LayerRule.decap:type_name -> weft.host.v1.Decap
+	35, // 53: weft.host.v1.Choice.actions:type_name -> weft.host.v1.Action
+	26, // 54: weft.host.v1.Choice.encap:type_name -> weft.host.v1.Tunnel
+	55, // 55: weft.host.v1.MappingTable.entries:type_name -> weft.host.v1.MappingTable.Mapping
+	35, // 56: weft.host.v1.Rule.actions:type_name -> weft.host.v1.Action
+	35, // 57: weft.host.v1.Rule.deferred:type_name -> weft.host.v1.Action
+	56, // 58: weft.host.v1.Group.buckets:type_name -> weft.host.v1.Group.Bucket
+	57, // 59: weft.host.v1.Meter.bands:type_name -> weft.host.v1.Meter.Band
+	10, // 60: weft.host.v1.Ack.refused:type_name -> weft.host.v1.Update
+	58, // 61: weft.host.v1.Status.drops:type_name -> weft.host.v1.Status.DropsEntry
+	59, // 62: weft.host.v1.Status.port_problems:type_name -> weft.host.v1.Status.PortProblemsEntry
+	60, // 63: weft.host.v1.Status.network_problems:type_name -> weft.host.v1.Status.NetworkProblemsEntry
+	35, // 64: weft.host.v1.PacketOut.actions:type_name -> weft.host.v1.Action
+	61, // 65: weft.host.v1.Query.stats:type_name -> weft.host.v1.Query.Stats
+	62, // 66: weft.host.v1.Query.flows:type_name -> weft.host.v1.Query.Flows
+	63, // 67: weft.host.v1.Query.trace:type_name -> weft.host.v1.Query.Trace
+	64, // 68: weft.host.v1.Query.program:type_name -> weft.host.v1.Query.Program
+	65, // 69: weft.host.v1.Query.layers:type_name -> weft.host.v1.Query.Layers
+	66, // 70: weft.host.v1.Query.capture:type_name -> weft.host.v1.Query.Capture
+	46, // 71: weft.host.v1.Reply.counters:type_name -> weft.host.v1.Counter
+	47, // 72: weft.host.v1.Reply.flows:type_name -> weft.host.v1.Flow
+	48, // 73: weft.host.v1.Reply.trace:type_name -> weft.host.v1.Trace
+	44, // 74: weft.host.v1.Reply.layer_counters:type_name -> weft.host.v1.LayerCounter
+	45, // 75: weft.host.v1.Reply.connections:type_name -> weft.host.v1.Connections
+	42, // 76: weft.host.v1.Reply.vitals:type_name -> weft.host.v1.Vitals
+	43, // 77: weft.host.v1.Reply.meter_counters:type_name -> weft.host.v1.MeterCounter
+	2,  // 78: weft.host.v1.Counter.kind:type_name -> weft.host.v1.Counter.Kind
+	67, // 79: weft.host.v1.Trace.steps:type_name -> weft.host.v1.Trace.Step
+	68, // 80: weft.host.v1.Trace.exits:type_name -> weft.host.v1.Trace.Exit
+	35, // 81: weft.host.v1.MappingTable.Mapping.actions:type_name -> weft.host.v1.Action
+	26, // 82: weft.host.v1.MappingTable.Mapping.encap:type_name -> weft.host.v1.Tunnel
+	35, // 83: weft.host.v1.Group.Bucket.actions:type_name -> weft.host.v1.Action
+	3,  // 84: weft.host.v1.Hosts.Enrol:input_type -> weft.host.v1.EnrolRequest
+	4,  // 85: weft.host.v1.Hosts.Enrol:output_type -> weft.host.v1.EnrolResponse
+	85, // [85:86] is the sub-list for method output_type
+	84, // [84:85] is the sub-list for method input_type
+	84, // [84:84] is the sub-list for extension type_name
+	84, // [84:84] is the sub-list for extension extendee
+	0,  // [0:84] is the sub-list for field type_name
 }
 
 func init() { file_host_proto_init() }
@@ -5023,6 +6329,7 @@ func file_host_proto_init() {
 		(*HostMessage_Trunks)(nil),
 		(*HostMessage_Probe)(nil),
 		(*HostMessage_Logged)(nil),
+		(*HostMessage_Event)(nil),
 	}
 	file_host_proto_msgTypes[3].OneofWrappers = []any{
 		(*ControllerMessage_Welcome)(nil),
@@ -5033,7 +6340,12 @@ func file_host_proto_init() {
 		(*ControllerMessage_Cabling)(nil),
 		(*ControllerMessage_Probe)(nil),
 	}
-	file_host_proto_msgTypes[30].OneofWrappers = []any{
+	file_host_proto_msgTypes[18].OneofWrappers = []any{
+		(*Event_Miss_)(nil),
+		(*Event_Scarce_)(nil),
+		(*Event_Health_)(nil),
+	}
+	file_host_proto_msgTypes[37].OneofWrappers = []any{
 		(*Query_Stats_)(nil),
 		(*Query_Flows_)(nil),
 		(*Query_Trace_)(nil),
@@ -5041,14 +6353,14 @@ func file_host_proto_init() {
 		(*Query_Layers_)(nil),
 		(*Query_Capture_)(nil),
 	}
-	file_host_proto_msgTypes[40].OneofWrappers = []any{}
+	file_host_proto_msgTypes[53].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_host_proto_rawDesc), len(file_host_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   53,
+			NumMessages:   66,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

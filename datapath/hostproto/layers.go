@@ -16,7 +16,7 @@ func EncodeLayer(l flow.Layer) *Layer {
 		}
 		return msgs
 	}
-	msg := &Layer{Name: l.Name, Out: encode(l.Out), In: encode(l.In), Stateful: l.Stateful}
+	msg := &Layer{Name: l.Name, Out: encode(l.Out), In: encode(l.In), Stateful: l.Stateful, Selective: l.Selective, Owner: l.Owner}
 	for _, g := range l.Groups {
 		msg.Groups = append(msg.Groups, EncodeRuleGroup(g))
 	}
@@ -33,7 +33,7 @@ func (x *Layer) Decode() (flow.Layer, error) {
 		}
 		return rules
 	}
-	l := flow.Layer{Name: x.Name, Out: decode(x.Out), In: decode(x.In), Stateful: x.Stateful}
+	l := flow.Layer{Name: x.Name, Out: decode(x.Out), In: decode(x.In), Stateful: x.Stateful, Selective: x.Selective, Owner: x.Owner}
 	for _, msg := range x.Groups {
 		g, err := msg.decode()
 		l.Groups, failed = append(l.Groups, g), cmp.Or(failed, err)
@@ -48,11 +48,7 @@ func (x *Layer) Decode() (flow.Layer, error) {
 func EncodeRuleGroup(g flow.RuleGroup) *RuleGroup {
 	encode := func(rules []flow.LayerRule) (msgs []*LayerRule) {
 		for i := range rules {
-			r := &rules[i]
-			msgs = append(msgs, &LayerRule{
-				Match: encodeMatch(r.Match), SrcSet: r.SrcSet, DstSet: r.DstSet, Actions: EncodeActions(r.Actions),
-				Reject: r.Reject, Final: r.Final, Log: r.Log, Cookie: r.Cookie, Origin: r.Origin,
-			})
+			msgs = append(msgs, encodeLayerRule(&rules[i]))
 		}
 		return msgs
 	}
@@ -65,18 +61,14 @@ func (x *RuleGroup) Decode() (flow.RuleGroup, error) {
 	if err != nil {
 		return g, err
 	}
-	return g, g.Validate(false)
+	return g, g.Validate()
 }
 
 func (x *RuleGroup) decode() (_ flow.RuleGroup, failed error) {
 	decode := func(msgs []*LayerRule) []flow.LayerRule {
 		rules := make([]flow.LayerRule, len(msgs))
 		for i, msg := range msgs {
-			rules[i] = flow.LayerRule{
-				SrcSet: msg.SrcSet, DstSet: msg.DstSet, Actions: DecodeActions(msg.Actions),
-				Reject: msg.Reject, Final: msg.Final, Log: msg.Log, Cookie: msg.Cookie, Origin: msg.Origin,
-			}
-			if err := rules[i].Match.UnmarshalBinary(msg.Match); err != nil && failed == nil {
+			if err := msg.decode(&rules[i]); err != nil && failed == nil {
 				failed = fmt.Errorf("group %q: %w", x.Name, err)
 			}
 		}

@@ -22,14 +22,16 @@ func (x *Reply) Parts() iter.Seq[*Reply] {
 	return func(yield func(*Reply) bool) {
 		counters, flows, program := x.Counters, x.Flows, x.Program
 		layers, connections, captured := x.LayerCounters, x.Connections, x.Captured
+		vitals, meters := x.Vitals, x.MeterCounters
 		for {
 			part := &Reply{
 				Id: x.Id, Error: x.Error, Trace: x.Trace,
 				Counters: take(&counters, partItems), Flows: take(&flows, partItems), Program: take(&program, partBytes),
 				LayerCounters: take(&layers, partItems), Connections: take(&connections, partItems),
 				Captured: take(&captured, partBytes), Uncaptured: x.Uncaptured,
+				Vitals: take(&vitals, partItems), MeterCounters: take(&meters, partItems),
 			}
-			more := len(counters)+len(flows)+len(program)+len(layers)+len(connections)+len(captured) > 0
+			more := len(counters)+len(flows)+len(program)+len(layers)+len(connections)+len(captured)+len(vitals)+len(meters) > 0
 			if part.More = more; !yield(part) || !more {
 				return
 			}

@@ -87,8 +87,8 @@ func knock(port uint16) []byte {
 
 func TestTheLastGroupDecidesUnlessARuleIsFinal(t *testing.T) {
 	g := guard(t, flow.Layer{Groups: []flow.RuleGroup{
-		{Name: "a", In: []flow.LayerRule{{Match: toPort(1), Final: true}, {Match: toPort(2), Actions: deny, Final: true}, {Match: toPort(3)}, {Match: toPort(4), Actions: deny}, {Match: toPort(5), Actions: deny}}},
-		{Name: "b", In: []flow.LayerRule{{Match: toPort(1), Actions: deny}, {Match: toPort(2)}, {Match: toPort(3), Actions: deny}, {Match: toPort(4)}}},
+		{Name: "a", In: []flow.LayerRule{{Match: toPort(1), Final: true}, {Match: toPort(2), Effect: flow.Effect{Actions: deny}, Final: true}, {Match: toPort(3)}, {Match: toPort(4), Effect: flow.Effect{Actions: deny}}, {Match: toPort(5), Effect: flow.Effect{Actions: deny}}}},
+		{Name: "b", In: []flow.LayerRule{{Match: toPort(1), Effect: flow.Effect{Actions: deny}}, {Match: toPort(2)}, {Match: toPort(3), Effect: flow.Effect{Actions: deny}}, {Match: toPort(4)}}},
 	}})
 	for port, want := range map[uint16]flow.Reason{1: 0, 2: flow.DropFirewall, 3: flow.DropFirewall, 4: 0, 5: flow.DropFirewall, 6: 0} {
 		g.expect(want, knock(port))
@@ -98,7 +98,7 @@ func TestTheLastGroupDecidesUnlessARuleIsFinal(t *testing.T) {
 func TestWhatALayerSharesFailsClosedAndChangesAlone(t *testing.T) {
 	g := guard(t, flow.Layer{Groups: []flow.RuleGroup{{Name: "common", Shared: true}}})
 	g.expect(flow.DropNoRule, knock(80))
-	g.change(&hostproto.Update{RuleGroups: []*hostproto.RuleGroup{hostproto.EncodeRuleGroup(flow.RuleGroup{Name: "common", In: []flow.LayerRule{{SrcSet: "bad", Actions: deny}}})}})
+	g.change(&hostproto.Update{RuleGroups: []*hostproto.RuleGroup{hostproto.EncodeRuleGroup(flow.RuleGroup{Name: "common", In: []flow.LayerRule{{SrcSet: "bad", Effect: flow.Effect{Actions: deny}}}})}})
 	g.expect(flow.DropNoRule, knock(80))
 	for prefix, want := range map[string]flow.Reason{"10.0.0.0/30": flow.DropFirewall, "10.0.0.0/31": 0, "::/0": 0} {
 		g.change(&hostproto.Update{AddressSets: []*hostproto.AddressSet{hostproto.EncodeAddressSet("bad", []netip.Prefix{netip.MustParsePrefix(prefix)})}})
@@ -132,7 +132,7 @@ func TestAnAddressSetAgreesWithItsPrefixes(t *testing.T) {
 }
 
 func firewall(in ...flow.LayerRule) flow.Layer {
-	return flow.Layer{Name: "fw", Stateful: true, Groups: []flow.RuleGroup{{Name: "own", In: append(in, flow.LayerRule{Actions: deny, Cookie: 99})}}}
+	return flow.Layer{Name: "fw", Stateful: true, Groups: []flow.RuleGroup{{Name: "own", In: append(in, flow.LayerRule{Effect: flow.Effect{Actions: deny}, Cookie: 99})}}}
 }
 
 func TestConnectionsAndCountersOutliveAChangeOfRules(t *testing.T) {
@@ -188,7 +188,7 @@ func TestATraceOpensNoConnection(t *testing.T) {
 }
 
 func TestRejections(t *testing.T) {
-	reject := []flow.LayerRule{{Actions: deny, Reject: true}}
+	reject := []flow.LayerRule{{Effect: flow.Effect{Actions: deny}, Reject: true}}
 	g := guard(t, flow.Layer{Stateful: true, Groups: []flow.RuleGroup{{In: reject, Out: reject}}})
 	for _, v6 := range []bool{false, true} {
 		for from := range byte(2) {
@@ -225,11 +225,10 @@ func prohibited(from, to sample.Party, frame []byte) []byte {
 func TestLayersThatAHostRefuses(t *testing.T) {
 	group := func(r flow.LayerRule) []flow.RuleGroup { return []flow.RuleGroup{{In: []flow.LayerRule{r}}} }
 	for want, guards := range map[string][]flow.Layer{
-		"only rewrites and drops": {{Groups: group(flow.LayerRule{Actions: []flow.Action{flow.Output(1)}})}},
-		"cannot rewrite":          {{Stateful: true, Groups: group(flow.LayerRule{Actions: []flow.Action{flow.DecTTL()}})}},
-		"must drop":               {{Groups: group(flow.LayerRule{Reject: true})}},
-		"rules of its own":        {{Groups: []flow.RuleGroup{{Shared: true, In: make([]flow.LayerRule, 1)}}}},
-		"two layers named":        {firewall(), firewall()},
+		"has no outputs":   {{Groups: group(flow.LayerRule{Effect: flow.Effect{Actions: []flow.Action{flow.Output(1)}}})}},
+		"must drop":        {{Groups: group(flow.LayerRule{Reject: true})}},
+		"rules of its own": {{Groups: []flow.RuleGroup{{Shared: true, In: make([]flow.LayerRule, 1)}}}},
+		"two layers named": {firewall(), firewall()},
 	} {
 		u := snapshot()
 		u.Ports[0] = port(1, "", guards...)

@@ -114,7 +114,7 @@ func (s Source) Firewalled() *hostproto.Update {
 		mac := Guest(n+1, false, 0).MAC
 		p := &hostproto.Port{Id: int64(n + 1), Switch: Switch, Number: uint32(n + 1), Label: FloodLabel + uint32(n+1), TunnelIp: Hosts[0].String()}
 		if n < 2 {
-			mark := []flow.LayerRule{{Actions: []flow.Action{flow.Set(flow.IPDSCP, flow.Uint(s.Uint64N(2)))}}}
+			mark := []flow.LayerRule{{Effect: flow.Effect{Actions: []flow.Action{flow.Set(flow.IPDSCP, flow.Uint(s.Uint64N(2)))}}}}
 			p.TunnelIp, p.Attachment = "", &hostproto.Attachment{Mac: mac[:], MaxConnections: Pick[uint32](s, 0, 0, 3), Layers: []*hostproto.Layer{
 				hostproto.EncodeLayer(flow.Layer{Name: "inner", Stateful: true, Groups: []flow.RuleGroup{s.group("own"), {Name: "common", Shared: true}}}),
 				hostproto.EncodeLayer(flow.Layer{Name: "mark", Groups: []flow.RuleGroup{{Out: mark, In: mark}}}),

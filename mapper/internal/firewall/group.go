@@ -77,7 +77,7 @@ func (o *owner) compile() *group {
 
 // close ends the listed directions of a group with a rule that drops every frame, IP or not.
 func (l listed) close(g *flow.RuleGroup) {
-	rest := flow.LayerRule{Actions: drop, Final: true, Cookie: cookie(restText), Origin: origin(g.Name, restText)}
+	rest := flow.LayerRule{Effect: flow.Effect{Actions: drop}, Final: true, Cookie: cookie(restText), Origin: origin(g.Name, restText)}
 	if l.in {
 		g.In = append(g.In, rest)
 	}
