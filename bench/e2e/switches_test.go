@@ -111,9 +111,11 @@ func expectApart(t *testing.T, networks ...[]*lab.Guest) {
 	var marks [][]byte
 	for i, own := range networks {
 		marks = append(marks, newMark())
-		send(t, own[0], udpFrame(v4(own[0]), broadcast, marks[i]))
-		for _, g := range own[1:] {
-			awaitBetween(t, fmt.Sprintf("broadcasts of network %d of %d", i+1, len(networks)), own[0], g, arrived[g], marks[i], repeats)
+		for n := range repeats { // one at a time: a burst can be past before its flow is in the kernel
+			check(t, own[0].Send(lab.NIC, udpFrame(v4(own[0]), broadcast, marks[i])))
+			for _, g := range own[1:] {
+				awaitBetween(t, fmt.Sprintf("broadcasts of network %d of %d", i+1, len(networks)), own[0], g, arrived[g], marks[i], n+1)
+			}
 		}
 	}
 	for _, own := range networks {

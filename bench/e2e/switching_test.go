@@ -186,3 +186,25 @@ func TestFloodsGoOncePerHostAndGuest(t *testing.T) {
 		t.Run("a host leaves", func(t *testing.T) { expectFloods(t, 1) })
 	})
 }
+
+// Such a flood has one output on each host, so the kernel takes it over.
+func TestFloodsToOneGuest(t *testing.T) {
+	onEveryMix(t, func(t *testing.T, c *cluster) {
+		a, b := guest(t, c.h1, "a", 11), guest(t, c.h2, "b", 12)
+		c.apply(t, "acme", a, b)
+		arrived := watch(t, b)
+		group := station{net.HardwareAddr{1, 0, 0x5e, 1, 2, 3}, netip.MustParseAddr("239.1.2.3")}
+		for name, ends := range map[string][2]station{
+			"broadcasts": {v4(a), broadcast}, "IPv4 multicasts": {v4(a), group}, "IPv6 multicasts": {v6(a), allNodes},
+		} {
+			before, mark := c.freshStatus(t, a, b), newMark()
+			for n := range repeats { // one at a time: a burst can be past before its flow is in the kernel
+				check(t, a.Send(lab.NIC, udpFrame(ends[0], ends[1], mark)))
+				awaitBetween(t, name, a, b, arrived, mark, n+1)
+			}
+			for h, counters := range before {
+				c.awaitForwarded(t, h, counters, repeats-1)
+			}
+		}
+	})
+}

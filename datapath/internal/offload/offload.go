@@ -2,8 +2,8 @@
 //
 // The kernel holds a copy of the flow cache: for each source of packets its
 // masks, and under those the flows. A flow is copied if it drops or has one
-// output, and depends only on what the program parses. Floods, meters, logs, rejections,
-// tags, trunks, ARP and neighbour discovery stay in Go.
+// output, and depends only on what the program parses. Floods with several outputs, meters, logs,
+// rejections, tags, trunks, ARP and neighbour discovery stay in Go.
 package offload
 
 import (

@@ -146,6 +146,9 @@ func (r *rig) check(in pipeline.Ingress, frame []byte) string {
 	}
 	want := p.Data
 	if out.Port == 0 {
+		if got[0]&1 != 0 {
+			r.Fatalf("bpf_redirect_neigh would drop a tunnel packet to the group address %x", got[:6])
+		}
 		id := binary.BigEndian.Uint16(got[18:])
 		want = encapsulate(tunnelIP, out.Host, id, firstPort+uint16(entropy), out.Label, want)[packet.EthLen:]
 		if got, did = got[packet.EthLen:], "encapsulate"; len(got) > mtu {

@@ -236,7 +236,11 @@ static __always_inline int to_tunnel(struct __sk_buff *skb, const struct action 
 	t.ip.check = ip_checksum(&t.ip);
 	if (bpf_skb_store_bytes(skb, ETH_HLEN, &t, sizeof(t), 0))
 		return TC_ACT_SHOT;
-	// The kernel routes the packet, and writes the outer Ethernet header.
+	// The kernel routes the packet, and writes the outer Ethernet header. But first it
+	// drops, uncounted, any whose old one has a group address, as a guest's broadcast does.
+	__u8 unicast = 0;
+	if (bpf_skb_store_bytes(skb, 0, &unicast, sizeof(unicast), 0))
+		return TC_ACT_SHOT;
 	return bpf_redirect_neigh(action->ifindex, NULL, 0, 0);
 }
 
