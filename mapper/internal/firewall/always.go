@@ -51,7 +51,7 @@ func compileEssentials() *group {
 	for _, e := range essentials {
 		allow := func(rules []flow.LayerRule, matches []flow.Match) []flow.LayerRule {
 			for _, m := range matches {
-				rules = append(rules, flow.LayerRule{Match: m, Final: true, Cookie: cookie(e.text), Origin: origin(alwaysGroup, e.text)})
+				rules = append(rules, flow.LayerRule{Match: m, Final: true, Cookie: Cookie(e.text), Origin: origin(alwaysGroup, e.text)})
 			}
 			return rules
 		}

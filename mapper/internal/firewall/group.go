@@ -58,7 +58,7 @@ func (o *owner) compile() *group {
 			words := r.String()
 			base := flow.LayerRule{
 				Final: !o.isSwitch || r.Verdict != schema.Allow, Reject: r.Verdict == schema.Reject, Log: r.Log,
-				Cookie: cookie(words), Origin: origin(o.group, words),
+				Cookie: Cookie(words), Origin: origin(o.group, words),
 			}
 			if r.Verdict != schema.Allow {
 				base.Actions = drop
@@ -77,7 +77,7 @@ func (o *owner) compile() *group {
 
 // close ends the listed directions of a group with a rule that drops every frame, IP or not.
 func (l listed) close(g *flow.RuleGroup) {
-	rest := flow.LayerRule{Effect: flow.Effect{Actions: drop}, Final: true, Cookie: cookie(restText), Origin: origin(g.Name, restText)}
+	rest := flow.LayerRule{Effect: flow.Effect{Actions: drop}, Final: true, Cookie: Cookie(restText), Origin: origin(g.Name, restText)}
 	if l.in {
 		g.In = append(g.In, rest)
 	}
@@ -86,8 +86,8 @@ func (l listed) close(g *flow.RuleGroup) {
 	}
 }
 
-// cookie depends on a rule's text and not on its place, so its counter outlives changes to other rules.
-func cookie(words string) uint64 {
+// Cookie depends on a rule's text and not on its place, so its counter outlives changes to other rules.
+func Cookie(words string) uint64 {
 	h := fnv.New64a()
 	_, _ = h.Write([]byte(words)) // it cannot fail
 	return h.Sum64()

@@ -74,7 +74,7 @@ func (l *listing) addOwner(kind, name string, port int64, o *owner, closer strin
 }
 
 func (l *listing) add(r api.FirewallRule, port int64, group string, inbound bool) {
-	id := counterID{port, group, inbound, cookie(r.Rule)}
+	id := counterID{port, group, inbound, Cookie(r.Rule)}
 	r.Direction, r.Packets, r.Bytes = Direction(inbound), l.counters[id].Packets, l.counters[id].Bytes
 	delete(l.counters, id) // a second rule with the same text matches nothing
 	l.rules = append(l.rules, r)

@@ -53,7 +53,7 @@ func TestListFindsEachRulesCounter(t *testing.T) {
 	n.SecurityGroups = []schema.SecurityGroup{{Name: "web", Firewall: schema.Firewall{Out: []schema.FirewallRule{allowTCP(1), allowTCP(1)}}}}
 	n.Endpoints[0].Policy.SecurityGroups = []string{"web"}
 	count := func(port int64, group string, inbound bool, words string, packets uint64) *hostproto.LayerCounter {
-		return &hostproto.LayerCounter{Port: port, Group: group, Inbound: inbound, Cookie: cookie(words), Packets: packets}
+		return &hostproto.LayerCounter{Port: port, Group: group, Inbound: inbound, Cookie: Cookie(words), Packets: packets}
 	}
 	var got []string
 	for _, r := range List(n, []*hostproto.LayerCounter{

@@ -42,6 +42,7 @@ type network struct {
 	unsettledFor int                // rounds of that
 	senders      *senders           // of view; made for the first packet-out
 	packetLog    packetLog
+	misses       *missList // made for the first, or for who waits for it
 }
 
 // A version is a network as hosts should have it.

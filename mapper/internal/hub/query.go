@@ -160,6 +160,7 @@ func (s *Session) Reply(part *hostproto.Reply) {
 		q.reply.Counters, q.reply.Flows = append(q.reply.Counters, part.Counters...), append(q.reply.Flows, part.Flows...)
 		q.reply.LayerCounters = append(q.reply.LayerCounters, part.LayerCounters...)
 		q.reply.Connections = append(q.reply.Connections, part.Connections...)
+		q.reply.Vitals, q.reply.MeterCounters = append(q.reply.Vitals, part.Vitals...), append(q.reply.MeterCounters, part.MeterCounters...)
 		q.reply.Program = append(q.reply.Program, part.Program...)
 		q.reply.Captured, q.reply.Uncaptured = append(q.reply.Captured, part.Captured...), part.Uncaptured
 		q.reply.Trace = cmp.Or(part.Trace, q.reply.Trace)

@@ -17,6 +17,12 @@ import (
 	"github.com/weftnet/weft/datapath/flow"
 )
 
+// The names of the two layers.
+const (
+	SourceLayer = "port-security"
+	NDLayer     = "port-security-nd"
+)
+
 const (
 	priorityOwn       = 400 // from, or about, the endpoint's own addresses
 	priorityNoAddress = 300 // what a guest sends before it has an address
@@ -79,8 +85,8 @@ func Layers(mac flow.MAC, ips []netip.Addr, allowed ...netip.Prefix) []flow.Laye
 		add("allowed", p.Masked())
 	}
 	return []flow.Layer{
-		{Name: "port-security", Out: sourceRules(mac, sources)},
-		{Name: "port-security-nd", Out: ndRules(mac, sources)},
+		{Name: SourceLayer, Out: sourceRules(mac, sources)},
+		{Name: NDLayer, Out: ndRules(mac, sources)},
 	}
 }
 

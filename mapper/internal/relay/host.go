@@ -250,8 +250,8 @@ func (h *host) receive(ctx context.Context, m *hostproto.HostMessage, encoded []
 		h.local.Receive(m)
 	}
 	for _, l := range others {
-		// A packet-in or a logged packet can be spared. For the rest the host waits, and the others do not.
-		if m.GetPacketIn() == nil && m.GetLogged() == nil && l.awaitRoom(ctx) || l.hasRoom() {
+		// A packet-in or a logged packet can be spared, and an event is repeated. For the rest the host waits, and the others do not.
+		if m.GetPacketIn() == nil && m.GetLogged() == nil && m.GetEvent() == nil && l.awaitRoom(ctx) || l.hasRoom() {
 			l.send(&peerproto.Up{Session: h.id, Body: &peerproto.Up_FromHost{FromHost: encoded}})
 		}
 	}
@@ -268,6 +268,8 @@ func (h *host) route(m *hostproto.HostMessage) (local bool, others []*uplink) {
 		network = body.PacketIn.Network
 	case *hostproto.HostMessage_Logged:
 		network = body.Logged.Network
+	case *hostproto.HostMessage_Event:
+		network = body.Event.Network
 	case *hostproto.HostMessage_Reply:
 		h.mu.Lock()
 		defer h.mu.Unlock()
