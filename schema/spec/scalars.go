@@ -1,7 +1,6 @@
 package spec
 
 import (
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"net"
@@ -135,27 +134,15 @@ func parseDPID(s string) (uint64, error) {
 	return n, nil
 }
 
-// parseMAC reads a MAC with colons, dashes, dots or nothing between its digits.
 func parseMAC(s string) (schema.MAC, error) {
-	if groups := strings.Split(s, ":"); len(groups) == 6 {
-		for i, g := range groups {
-			if len(g) == 1 { // as BSD's tools print it
-				groups[i] = "0" + g
-			}
-		}
-		s = strings.Join(groups, ":")
-	}
-	b, err := net.ParseMAC(s)
+	mac, err := schema.ParseMAC(s)
 	if err != nil {
-		b, err = hex.DecodeString(s)
+		return mac, errForm
 	}
-	if err != nil || len(b) != len(schema.MAC{}) {
-		return schema.MAC{}, errForm
+	if mac == (schema.MAC{}) {
+		return mac, errors.New("is the zero MAC: give another, or leave the key out to have one allocated")
 	}
-	if schema.MAC(b) == (schema.MAC{}) {
-		return schema.MAC{}, errors.New("is the zero MAC: give another, or leave the key out to have one allocated")
-	}
-	return schema.MAC(b), nil
+	return mac, nil
 }
 
 // parseIP reads an address, and drops the prefix length that "ip address" shows.
