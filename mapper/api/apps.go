@@ -22,13 +22,10 @@ type Push struct {
 	Repeated bool `json:"-"` // as in a [Result]
 }
 
-// wasmModule is a request's body that is sent as it is.
-type wasmModule []byte
-
 // PushApp stores a WebAssembly module as a tenant's plugin. Networks that run the
 // plugin restart on the new module.
 func (c *Client) PushApp(ctx context.Context, tenant, name string, module []byte) (p Push, err error) {
-	repeated, err := c.write(ctx, http.MethodPut, "apps/"+segment(tenant)+"/"+segment(name), wasmModule(module), &p)
+	repeated, err := c.write(ctx, http.MethodPut, "apps/"+segment(tenant)+"/"+segment(name), rawBody{"application/wasm", module}, &p)
 	p.Repeated = repeated
 	return p, err
 }

@@ -62,10 +62,16 @@ func newTransport(token trust.Token, connect, quiet, silence time.Duration) *htt
 // A request is one call of the API.
 type request struct {
 	method, path string
-	// in is nil, a wasmModule, a value to send as JSON, or a func() any that gives
+	// in is nil, a rawBody, a value to send as JSON, or a func() any that gives
 	// such a value for each controller asked. out, unless it is nil, takes the answer.
 	in, out any
 	writes  bool
+}
+
+// A rawBody is sent as it is.
+type rawBody struct {
+	contentType string
+	data        []byte
 }
 
 // call makes a request that changes nothing.
@@ -176,8 +182,8 @@ func (c *Client) ask(ctx context.Context, transport *http.Transport, address str
 func encode(in any) (body []byte, contentType string, err error) {
 	switch in := in.(type) {
 	case nil:
-	case wasmModule:
-		return in, "application/wasm", nil
+	case rawBody:
+		return in.data, in.contentType, nil
 	case func() any:
 		body, err = json.Marshal(in())
 	default:

@@ -51,14 +51,19 @@ func (c *Client) Close() {
 	c.patient.CloseIdleConnections()
 }
 
-// Apply makes each document in the files the whole state of its network, and
+// Apply makes each document in the files the whole state of its network or layer, and
 // those of the fabric together all that is declared of it.
-func (c *Client) Apply(ctx context.Context, request ApplyRequest) (r Result, err error) {
-	if request.DryRun {
-		err = c.call(ctx, http.MethodPost, "apply", request, &r)
+func (c *Client) Apply(ctx context.Context, request ApplyRequest) (Result, error) {
+	return c.change(ctx, http.MethodPost, "apply", request, request.DryRun)
+}
+
+// change makes a request that is answered with a difference.
+func (c *Client) change(ctx context.Context, method, path string, in any, dryRun bool) (r Result, err error) {
+	if dryRun {
+		err = c.call(ctx, method, path, in, &r)
 		return r, err
 	}
-	repeated, err := c.write(ctx, http.MethodPost, "apply", request, &r)
+	repeated, err := c.write(ctx, method, path, in, &r)
 	r.Repeated = repeated
 	return r, err
 }

@@ -31,16 +31,19 @@ type Firewall struct {
 	Warnings []string       `json:"warnings,omitempty"` // of hosts that did not answer
 }
 
-// PortConnections describes the connections that one port's firewall tracks.
+// PortConnections describes the connections of one port: those that its firewall tracks or,
+// if it has none, the TCP that has passed its interface.
 type PortConnections struct {
-	Endpoint     string `json:"endpoint"` // NAME, or NAME:NUMBER for one port of several
-	Host         string `json:"host"`
+	Endpoint string `json:"endpoint"` // NAME, or NAME:NUMBER for one port of several
+	Host     string `json:"host"`
+	// Tracked says that it has a firewall. Without one, Open, HalfOpen, Limit and Refused are not known.
+	Tracked      bool   `json:"tracked"`
 	Open         uint64 `json:"open"`
 	HalfOpen     uint64 `json:"half_open"`
 	Limit        uint32 `json:"limit"`
 	NewPerSecond uint64 `json:"new_per_second"`
 
-	// These count from when the firewall came to that host.
+	// These count from when the firewall, or else the interface, came to that host.
 	Opened      uint64 `json:"opened"`
 	Refused     uint64 `json:"refused"`      // packets, for the limit
 	HandshakeNS uint64 `json:"handshake_ns"` // the mean from a SYN to the last ACK; zero if there was none
@@ -48,7 +51,7 @@ type PortConnections struct {
 	ECNMarks    uint64 `json:"ecn_marks"`
 }
 
-// Connections describes a network's ports that have a firewall.
+// Connections describes a network's ports.
 type Connections struct {
 	Ports    []PortConnections `json:"ports"`
 	Warnings []string          `json:"warnings,omitempty"` // of hosts that did not answer
@@ -60,7 +63,7 @@ func (c *Client) Firewall(ctx context.Context, tenant, network string) (f Firewa
 	return f, err
 }
 
-// Connections counts the connections of each port that has a firewall.
+// Connections counts the connections of each port.
 func (c *Client) Connections(ctx context.Context, tenant, network string) (all Connections, err error) {
 	err = c.call(ctx, http.MethodGet, networkPath(tenant, network)+"/connections", nil, &all)
 	return all, err
