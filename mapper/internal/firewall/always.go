@@ -1,6 +1,8 @@
 package firewall
 
 import (
+	"slices"
+
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
 )
@@ -33,6 +35,9 @@ var (
 	igmp               = []flow.Match{ipv4.Is(flow.IPProto, protoIGMP)}
 )
 
+// Neighbourly returns the matches for ARP and neighbour discovery.
+func Neighbourly() []flow.Match { return slices.Concat(arp, neighbourDiscovery) }
+
 func icmpv6(types ...uint64) (all []flow.Match) {
 	for _, t := range types {
 		all = append(all, ipv6.Is(flow.IPProto, flow.ProtoICMPv6).Is(flow.ICMPType, t))
@@ -51,7 +56,7 @@ func compileEssentials() *group {
 	for _, e := range essentials {
 		allow := func(rules []flow.LayerRule, matches []flow.Match) []flow.LayerRule {
 			for _, m := range matches {
-				rules = append(rules, flow.LayerRule{Match: m, Final: true, Cookie: Cookie(e.text), Origin: origin(alwaysGroup, e.text)})
+				rules = append(rules, flow.LayerRule{Match: m, Final: true, Cookie: Cookie(e.text), Origin: Origin(alwaysGroup, e.text)})
 			}
 			return rules
 		}

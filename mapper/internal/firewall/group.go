@@ -47,7 +47,7 @@ func text(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 type group struct {
 	from schema.Firewall
 	msg  *hostproto.RuleGroup
-	sets peerSets
+	sets PeerSets
 }
 
 func (o *owner) compile() *group {
@@ -58,12 +58,12 @@ func (o *owner) compile() *group {
 			words := r.String()
 			base := flow.LayerRule{
 				Final: !o.isSwitch || r.Verdict != schema.Allow, Reject: r.Verdict == schema.Reject, Log: r.Log,
-				Cookie: Cookie(words), Origin: origin(o.group, words),
+				Cookie: Cookie(words), Origin: Origin(o.group, words),
 			}
 			if r.Verdict != schema.Allow {
 				base.Actions = drop
 			}
-			all = expand(all, base, r, g.sets.choices(r.From), g.sets.choices(r.To))
+			all = g.sets.Expand(all, base, r)
 		}
 		return all
 	}
@@ -77,7 +77,7 @@ func (o *owner) compile() *group {
 
 // close ends the listed directions of a group with a rule that drops every frame, IP or not.
 func (l listed) close(g *flow.RuleGroup) {
-	rest := flow.LayerRule{Effect: flow.Effect{Actions: drop}, Final: true, Cookie: Cookie(restText), Origin: origin(g.Name, restText)}
+	rest := flow.LayerRule{Effect: flow.Effect{Actions: drop}, Final: true, Cookie: Cookie(restText), Origin: Origin(g.Name, restText)}
 	if l.in {
 		g.In = append(g.In, rest)
 	}
@@ -93,15 +93,17 @@ func Cookie(words string) uint64 {
 	return h.Sum64()
 }
 
-func origin(group, words string) string {
+// Origin tells people why a rule exists.
+func Origin(group, words string) string {
 	if len(words) > maxOrigin {
 		words = words[:maxOrigin] + "..."
 	}
 	return text(group + ": " + words)
 }
 
-// expand adds a copy of base for each combination of a rule's choices.
-func expand(all []flow.LayerRule, base flow.LayerRule, r *schema.FirewallRule, from, to []schema.Peer) []flow.LayerRule {
+// Expand adds a copy of base for each combination of a rule's choices, and notes the sets that those name.
+func (s *PeerSets) Expand(all []flow.LayerRule, base flow.LayerRule, r *schema.FirewallRule) []flow.LayerRule {
+	from, to := s.choices(r.From), s.choices(r.To)
 	for _, v4 := range [...]bool{true, false} {
 		for _, src := range from {
 			for _, dst := range to {

@@ -18,7 +18,7 @@ const LayerName = "firewall"
 type layer struct {
 	plan
 	encoded []byte
-	sets    peerSets // that its own rules name
+	sets    PeerSets // that its own rules name
 }
 
 // A plan is all that a layer is made from.
@@ -47,7 +47,7 @@ type compiler struct {
 	Policy
 	last *Policy
 	owners
-	wanted peerSets
+	wanted PeerSets
 	recent *layer // that of the last port, which is often like the next
 }
 
@@ -94,7 +94,7 @@ func (o owners) plan(e *schema.Endpoint, use func(*owner)) (p plan, guarded bool
 func newCompiler(n *schema.Network, last *Policy) *compiler {
 	return &compiler{
 		Policy: Policy{layers: make(map[int64]*layer, len(last.layers)), groups: map[string]*group{}},
-		last:   last, owners: findOwners(n), wanted: peerSets{},
+		last:   last, owners: findOwners(n), wanted: PeerSets{},
 	}
 }
 

@@ -30,18 +30,21 @@ type Policy struct {
 }
 
 // Compile returns a network's policy. It compiles only what differs from last, which may be nil.
-func Compile(n *schema.Network, last *Policy) *Policy {
-	if !mayHaveFirewalls(n) {
+// The policy also has the address sets that other layers' rules name, since hosts keep one of each.
+func Compile(n *schema.Network, last *Policy, others PeerSets) *Policy {
+	if len(others) == 0 && !mayHaveFirewalls(n) {
 		return nil
 	}
 	c := newCompiler(n, last.orEmpty())
 	for i := range n.Endpoints {
 		c.addPort(&n.Endpoints[i])
 	}
-	if len(c.layers) == 0 {
+	if len(c.layers) > 0 {
+		c.groups[alwaysGroup] = always
+	} else if len(others) == 0 {
 		return nil
 	}
-	c.groups[alwaysGroup] = always
+	maps.Copy(c.wanted, others)
 	c.sets = resolve(n, c.wanted)
 	return new(c.Policy)
 }
@@ -89,10 +92,11 @@ func (p *Policy) AddShared(u *hostproto.Update, from *Policy) {
 			u.AddressSets = append(u.AddressSets, hostproto.EncodeAddressSet(name, p.sets[name]))
 		}
 	}
-	u.RemovedRuleGroups, u.RemovedAddressSets = missing(from.groups, p.groups), missing(from.sets, p.sets)
+	u.RemovedRuleGroups, u.RemovedAddressSets = Missing(from.groups, p.groups), Missing(from.sets, p.sets)
 }
 
-func missing[T any](from, to map[string]T) (names []string) {
+// Missing returns the names that only from has.
+func Missing[T any](from, to map[string]T) (names []string) {
 	for name := range from {
 		if _, stays := to[name]; !stays {
 			names = append(names, name)

@@ -33,15 +33,22 @@ func guarded(ports int, alike bool) *schema.Network {
 
 func TestANetworkWithoutFirewallsCostsNothing(t *testing.T) {
 	n, u := &schema.Network{Endpoints: make([]schema.Endpoint, 10)}, &hostproto.Update{}
-	if allocations := testing.AllocsPerRun(10, func() { Compile(n, nil).AddShared(u, nil) }); allocations > 0 {
+	if allocations := testing.AllocsPerRun(10, func() { Compile(n, nil, nil).AddShared(u, nil) }); allocations > 0 {
 		t.Errorf("got %v allocations", allocations)
+	}
+}
+
+func TestAnUnchangedLayerIsKept(t *testing.T) {
+	last := Compile(guarded(2, false), nil, nil)
+	if next := Compile(guarded(3, false), last, nil); &next.Attachment(1)[0] != &last.Attachment(1)[0] {
+		t.Error("it was compiled again")
 	}
 }
 
 func TestAnUnknownNameIsLeftForHostsToDrop(t *testing.T) {
 	n, u := guarded(1, true), &hostproto.Update{}
 	n.Endpoints[0].Policy = &schema.PortPolicy{Firewall: schema.Firewall{In: []schema.FirewallRule{allowTCP(1, schema.Peer{Name: "x"})}}, SecurityGroups: []string{"y"}}
-	p := Compile(n, nil)
+	p := Compile(n, nil, nil)
 	if p.AddShared(u, nil); len(u.AddressSets) > 0 || len(u.RuleGroups) != 1 || !strings.Contains(string(p.Attachment(1)), "security group y") {
 		t.Errorf("got %v and %q", u, p.Attachment(1))
 	}
@@ -80,11 +87,11 @@ func BenchmarkCompile(b *testing.B) {
 	for name, c := range map[string]struct {
 		network *schema.Network
 		last    *Policy
-	}{"distinct": {distinct, nil}, "alike": {guarded(ports, true), nil}, "unchanged": {distinct, Compile(distinct, nil)}} {
+	}{"distinct": {distinct, nil}, "alike": {guarded(ports, true), nil}, "unchanged": {distinct, Compile(distinct, nil, nil)}} {
 		b.Run(name, func(b *testing.B) {
 			var p *Policy
 			for b.Loop() {
-				p = Compile(c.network, c.last)
+				p = Compile(c.network, c.last, nil)
 			}
 			b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*ports), "ns/port")
 			b.ReportMetric(float64(len(p.Attachment(1))), "B/port")

@@ -12,21 +12,21 @@ import (
 // set. Named sets are never merged, since each rule could then cost a copy of a large one.
 const maxPrefixes = 4
 
-// peerSets has the address sets that some rules name. One that the network declares is nil
+// PeerSets has the address sets that some rules name. One that the network declares is nil
 // here, and one that was made from a rule's list has its prefixes.
-type peerSets map[string][]netip.Prefix
+type PeerSets map[string][]netip.Prefix
 
 var anyone = []schema.Peer{{}}
 
 // choices returns what one side of a rule expands to, and notes the sets that this names.
 // The zero Peer matches every address.
-func (s *peerSets) choices(peers []schema.Peer) (choices []schema.Peer) {
+func (s *PeerSets) choices(peers []schema.Peer) (choices []schema.Peer) {
 	if len(peers) == 0 {
 		return anyone
 	}
 	addSet := func(name string, prefixes []netip.Prefix) {
 		if *s == nil {
-			*s = peerSets{}
+			*s = PeerSets{}
 		}
 		(*s)[name], choices = prefixes, append(choices, schema.Peer{Name: name})
 	}
@@ -51,7 +51,7 @@ func (s *peerSets) choices(peers []schema.Peer) (choices []schema.Peer) {
 
 // resolve returns the addresses of some sets. An unknown name, which the store does not
 // allow, is left out, so that hosts drop the packets that need it.
-func resolve(n *schema.Network, wanted peerSets) map[string][]netip.Prefix {
+func resolve(n *schema.Network, wanted PeerSets) map[string][]netip.Prefix {
 	if len(wanted) == 0 {
 		return nil
 	}

@@ -58,6 +58,7 @@ type Config struct {
 // A Hub holds the networks, and what each host has of them.
 type Hub struct {
 	store      *schema.Store
+	eventStore eventStore
 	database   schema.Identity
 	cache      *cache.Cache
 	cluster    *cluster.Cluster
@@ -83,6 +84,9 @@ type Hub struct {
 	acksReady chan struct{}
 	unsettled map[*network]bool // that the store has yet to hear are enforced
 
+	writes      []write // that hosts' events have asked for
+	writesReady chan struct{}
+
 	portOwners     map[int64]*network // by an endpoint's port
 	carrierChanged map[*network]bool  // those whose apps have yet to be told
 	carrierReady   chan struct{}
@@ -97,6 +101,7 @@ func New(c Config) *Hub {
 		store: c.Store, database: c.Database, cache: c.Cache, cluster: c.Cluster, apps: c.Apps, holdPlugin: c.HoldPlugin, grace: c.Grace, log: c.Log,
 		networks: map[int64]*network{}, hosts: map[int64]*host{}, followed: notLoaded, interrupt: func() {},
 		acks: map[holding]schema.Ack{}, acksReady: make(chan struct{}, 1), unsettled: map[*network]bool{},
+		eventStore: c.Store, writesReady: make(chan struct{}, 1),
 		standby:    standby{networks: map[int64]warm{}, outdated: map[int64]bool{}, work: make(chan struct{}, 1)},
 		portOwners: map[int64]*network{}, carrierChanged: map[*network]bool{}, carrierReady: make(chan struct{}, 1),
 	}
@@ -114,6 +119,7 @@ func (h *Hub) Run(ctx context.Context) (err error) {
 	wg.Go(func() { h.repeat(ctx, "recording acknowledgements", h.recordAcks) })
 	wg.Go(func() { h.repeat(ctx, "recording progress", h.recordProgress) })
 	wg.Go(func() { h.repeat(ctx, "following interfaces", h.followCarriers) })
+	wg.Go(func() { h.repeat(ctx, "recording hosts' events", h.meetNeed) })
 	f := &follower{Hub: h, unread: map[int64]bool{}, suspects: map[int64]bool{}}
 	h.repeat(ctx, "following the change log", func(ctx context.Context) error {
 		failure := f.step(ctx)

@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -40,12 +41,12 @@ func (l *packetLog) admit(skippedByHost uint64) (skipped uint64, ok bool) {
 func (s *Session) Logged(m *hostproto.Logged) {
 	h := s.hub
 	h.mu.Lock()
-	r := s.host.replicas[m.GetNetwork()]
-	if s.host.session != s || r == nil || !r.carries || r.network.view == nil {
+	n := s.carried(m.GetNetwork())
+	if n == nil {
 		h.mu.Unlock()
 		return
 	}
-	n, view := r.network, r.network.view
+	view := n.view
 	skipped, admitted := n.packetLog.admit(m.Skipped) // which also bounds the searches below
 	h.mu.Unlock()
 	for i := 0; admitted && i < len(view.Endpoints); i++ {
@@ -61,7 +62,8 @@ func describeLogged(endpoint string, m *hostproto.Logged, skipped uint64) string
 	if m.Dropped {
 		fate = "dropped"
 	}
-	line := fmt.Sprintf("firewall: %s %s %s %s (%s)", endpoint, firewall.Direction(m.Inbound), fate, oneLine(m.Packet), oneLine(m.Origin))
+	layer := cmp.Or(oneLine(m.Layer), firewall.LayerName) // an older agent names none
+	line := fmt.Sprintf("%s: %s %s %s %s (%s)", layer, endpoint, firewall.Direction(m.Inbound), fate, oneLine(m.Packet), oneLine(m.Origin))
 	if skipped > 0 {
 		line += fmt.Sprintf("; %d skipped before it", skipped)
 	}

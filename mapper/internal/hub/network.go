@@ -10,7 +10,7 @@ import (
 
 	"github.com/weftnet/weft/container"
 	"github.com/weftnet/weft/container/run"
-	"github.com/weftnet/weft/mapper/internal/firewall"
+	"github.com/weftnet/weft/mapper/internal/policy"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -43,12 +43,13 @@ type network struct {
 	senders      *senders           // of view; made for the first packet-out
 	packetLog    packetLog
 	misses       *missList // made for the first, or for who waits for it
+	needs        *needs    // made for the first
 }
 
 // A version is a network as hosts should have it.
 type version struct {
 	view     *schema.Network           // the mappings; nil until the app's first answer or its grace
-	policy   *firewall.Policy          // of view
+	policy   *policy.Policy            // of view
 	program  *run.Program              // nil until that answer
 	author   string                    // of the program
 	answered schema.Revision           // the newest that the app has answered in full
@@ -174,7 +175,7 @@ func (h *Hub) revise(n *network, view *schema.Network, c *run.Commit, carrier bo
 		}
 	}
 	if view != n.view {
-		next.move, next.policy = n.moveTo(view), firewall.Compile(view, n.policy)
+		next.move, next.policy = n.moveTo(view), policy.Compile(view, n.policy)
 	}
 	if next.move != nil && next.move != n.move {
 		go h.carryOut(n.life, n, next.move) // it begins by waiting for n.mu

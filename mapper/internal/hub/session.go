@@ -167,6 +167,8 @@ func (s *Session) Receive(m *hostproto.HostMessage) {
 		s.PacketIn(body.PacketIn)
 	case *hostproto.HostMessage_Logged:
 		s.Logged(body.Logged)
+	case *hostproto.HostMessage_Event:
+		s.Event(body.Event)
 	case *hostproto.HostMessage_Reply:
 		s.Reply(body.Reply)
 	}

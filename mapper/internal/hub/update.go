@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"bytes"
 	"net/netip"
 	"slices"
 	"strings"
@@ -11,9 +10,8 @@ import (
 
 	"github.com/weftnet/weft/container"
 	"github.com/weftnet/weft/container/run"
-	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
-	"github.com/weftnet/weft/mapper/internal/portsec"
+	"github.com/weftnet/weft/mapper/internal/policy"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -32,7 +30,7 @@ type delta struct {
 type portChange struct {
 	endpoint *schema.Endpoint // in a delta a copy, so that it does not keep its version alive
 	paths    []*hostproto.Path
-	firewall []byte // the part of its attachment that is, encoded
+	policy   policy.Attachment
 	remote   []byte // what other hosts get, encoded; nil if they cannot tell the difference
 }
 
@@ -124,12 +122,12 @@ func (d *delta) compareMappings(from, to *version, shared *hostproto.Update) {
 			shared.RemovedPorts = append(shared.RemovedPorts, old.PortID)
 			return
 		}
-		ip, paths, firewall := tunnelIP(to.view, now.HostID), to.portPaths(now), to.policy.Attachment(now.PortID)
+		ip, paths, attached := tunnelIP(to.view, now.HostID), to.portPaths(now), to.policy.Attachment(now.PortID)
 		if old == nil || !sameMapping(old, now) || tunnelIP(from.view, old.HostID) != ip ||
 			!slices.EqualFunc(from.portPaths(old), paths, func(a, b *hostproto.Path) bool { return proto.Equal(a, b) }) {
-			d.ports = append(d.ports, portChange{new(*now), paths, firewall, remote.encode(now, paths, ip)})
-		} else if !sameAttachment(old, now) || !bytes.Equal(from.policy.Attachment(old.PortID), firewall) {
-			d.ports = append(d.ports, portChange{endpoint: new(*now), paths: paths, firewall: firewall})
+			d.ports = append(d.ports, portChange{new(*now), paths, attached, remote.encode(now, paths, ip)})
+		} else if !sameAttachment(old, now) || !from.policy.Attachment(old.PortID).Equal(attached) {
+			d.ports = append(d.ports, portChange{endpoint: new(*now), paths: paths, policy: attached})
 		}
 	})
 }
@@ -156,14 +154,7 @@ func sameMapping(a, b *schema.Endpoint) bool {
 
 func sameAttachment(a, b *schema.Endpoint) bool {
 	return a.Interface == b.Interface && a.MAC == b.MAC && a.PortSecurity == b.PortSecurity && slices.Equal(a.IPs, b.IPs) &&
-		slices.Equal(allowedAddresses(a), allowedAddresses(b))
-}
-
-func allowedAddresses(e *schema.Endpoint) []netip.Prefix {
-	if e.Policy == nil {
-		return nil
-	}
-	return e.Policy.AllowedAddresses
+		slices.Equal(policy.AllowedAddresses(a), policy.AllowedAddresses(b))
 }
 
 // concerns reports whether the delta changes anything on a host.
@@ -260,10 +251,7 @@ func (c *portChange) local(layers *[]byte) *hostproto.Port {
 	e, start := c.endpoint, len(*layers)
 	p := fillPort(&hostproto.Port{}, e, c.paths)
 	p.Attachment = &hostproto.Attachment{Interface: text(e.Interface), Mac: e.MAC[:]}
-	if e.PortSecurity {
-		*layers = portsec.AppendEncoded(*layers, flow.MAC(e.MAC), e.IPs, allowedAddresses(e)...)
-	}
-	*layers = append(*layers, c.firewall...)
+	*layers = c.policy.Append(*layers, e)
 	p.Attachment.ProtoReflect().SetUnknown((*layers)[start:])
 	return p
 }

@@ -201,7 +201,7 @@ func (h *Hub) warnings(n *network) []string {
 			ports = append(ports, fmt.Sprintf("endpoint %q on host %q: %s", e.PortName(), e.Host, problem))
 		}
 	}
-	all := pathProblems(n.source)
+	all := slices.Concat(pathProblems(n.source), n.policy.Problems(), n.shortageProblems())
 	if status := n.appStatus(); status.Problem != "" && (!status.Failing || n.answered >= n.source.Revision) {
 		all = append(all, status.Problem) // else it is a failure
 	}

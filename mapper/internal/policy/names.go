@@ -22,13 +22,12 @@ const (
 	HairpinLayer   = "hairpin"
 	NATLayer       = "nat"
 	SourceNATLayer = "source-nat"
-	DeliveryLayer  = "nat-delivery"
 	RoutesLayer    = "nat-routes"
 )
 
 var builtInLayers = []string{
 	MirrorLayer, portsec.SourceLayer, portsec.NDLayer, CapOutLayer, BillingLayer, CapInLayer, firewall.LayerName,
-	QoSLayer, BalancerLayer, HairpinLayer, NATLayer, SourceNATLayer, DeliveryLayer, RoutesLayer,
+	QoSLayer, BalancerLayer, HairpinLayer, NATLayer, SourceNATLayer, RoutesLayer,
 }
 
 // The groups that have counters worth reading.
@@ -46,7 +45,7 @@ func OwnedLayer(layer string) string {
 }
 
 // Owned returns the hosts' name for a group, a table or a meter of an owner's layer. The groups are shared.
-func Owned(layer, part string) string { return layer + "/" + part }
+func Owned(layer, part string) string { return text(layer + "/" + part) }
 
 // CapMeter returns the name of the meter that has a port's cap, or its share of its QoS group's.
 func CapMeter(inbound bool) string { return "cap " + firewall.Direction(inbound) }
@@ -57,5 +56,5 @@ func BillingCookie(class string) uint64 { return firewall.Cookie("billing " + cl
 // BalancerCookie returns that of the rules that pick a balancer's backends.
 func BalancerCookie(balancer string) uint64 { return firewall.Cookie("balancer " + balancer) }
 
-// RuleCookie returns that of a rule in an owner's layer. It stays while the rule's RuleText does.
-func RuleCookie(r *schema.LayerRule) uint64 { return firewall.Cookie(RuleText(r)) }
+// RuleCookie returns that of a rule in an owner's layer. It stays while the rule's text does.
+func RuleCookie(r *schema.LayerRule) uint64 { return firewall.Cookie(r.String()) }

@@ -21,7 +21,7 @@ var (
 	broadcastIP  = netip.AddrFrom4([4]byte{255, 255, 255, 255})
 )
 
-// receiver returns the endpoint that has the destination address, if one does.
+// receiver returns the endpoint that has the destination address, or what stands in for one.
 func (d *description) receiver(n *schema.Network) *schema.Endpoint {
 	for i := range n.Endpoints {
 		e := &n.Endpoints[i]
@@ -32,6 +32,11 @@ func (d *description) receiver(n *schema.Network) *schema.Endpoint {
 			if d.has(f) && (slices.Contains(e.IPs, d.ip(f)) || d.ip(f) == flow.MAC(e.MAC).LinkLocal()) {
 				return e
 			}
+		}
+	}
+	for _, f := range []flow.Field{flow.IPv4Dst, flow.IPv6Dst} {
+		if d.has(f) {
+			return standIn(n, d.ip(f))
 		}
 	}
 	return nil

@@ -28,6 +28,7 @@ func buildFrame(n *schema.Network, from, to *schema.Endpoint, words []string) ([
 	if to == nil {
 		to = d.receiver(n)
 	}
+	d.aimAtBalancer(n, to)
 	if err := d.complete(from, to); err != nil {
 		return nil, err
 	}

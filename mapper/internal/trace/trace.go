@@ -53,7 +53,7 @@ func (t *Tracer) Run(ctx context.Context, request api.TraceRequest) (api.Trace, 
 	}
 	var to *schema.Endpoint
 	if request.To != "" {
-		if to, err = FindEndpoint(t.Network, request.To); err != nil {
+		if to, err = findTarget(t.Network, request.To); err != nil {
 			return api.Trace{}, fmt.Errorf("--to: %w", err)
 		}
 	}
@@ -231,25 +231,46 @@ func verdict(hops []api.Hop) string {
 	return brief(slices.Concat(parts, slices.Compact(others), drops), "; ")
 }
 
-// describeDrop also says which firewall dropped a packet, and by which rule.
+// layerDrops are the reasons for which a rule of another layer than the firewall drops.
+var layerDrops = []flow.Reason{flow.DropLayer, flow.DropNoConnection, flow.DropNoChoice, flow.DropNoMapping, flow.DropNATExhausted}
+
+// describeDrop also says which layer dropped a packet, and by which rule.
 func describeDrop(hop api.Hop) string {
 	plain := fmt.Sprintf("dropped on %s: %s", hop.Host, hop.Drop)
-	if hop.Drop != flow.DropFirewall.String() {
+	byFirewall := hop.Drop == flow.DropFirewall.String()
+	if !byFirewall && !slices.ContainsFunc(layerDrops, func(r flow.Reason) bool { return r.String() == hop.Drop }) {
 		return plain
 	}
 	for _, step := range slices.Backward(hop.Steps) {
-		place, inFirewall := strings.CutPrefix(step.Place, "layer "+firewall.LayerName+" of ")
-		endpoint, _, _ := strings.Cut(place, ",")
+		place, inLayer := strings.CutPrefix(step.Place, "layer ")
+		place, _, _ = strings.Cut(place, ",") // "firewall of web"
 		direction, _, _ := strings.Cut(step.Event, ":")
+		_, does, _ := strings.Cut(step.Event, " -> ")
 		switch {
-		case !inFirewall || step.Owner == "" || strings.HasSuffix(step.Event, "-> allow"):
-		case strings.HasSuffix(step.Event, "-> reject"):
-			return fmt.Sprintf("rejected on %s: firewall of %s, %s (%s)", hop.Host, endpoint, direction, step.Origin)
+		case !inLayer || step.Owner == "" || byFirewall != strings.HasPrefix(place, firewall.LayerName+" of "):
+		case strings.HasSuffix(does, "reject"):
+			return fmt.Sprintf("rejected on %s: %s, %s (%s)", hop.Host, place, direction, step.Origin)
+		case !mayDrop(does, hop.Drop):
+		case byFirewall:
+			return fmt.Sprintf("dropped on %s: %s, %s (%s)", hop.Host, place, direction, step.Origin)
 		default:
-			return fmt.Sprintf("%s of %s, %s (%s)", plain, endpoint, direction, step.Origin)
+			return fmt.Sprintf("%s at %s, %s (%s)", plain, place, direction, step.Origin)
 		}
 	}
 	return plain
+}
+
+// mayDrop reports whether a rule that does something can drop for a reason.
+func mayDrop(does, reason string) bool {
+	switch reason {
+	case flow.DropNoChoice.String():
+		return strings.Contains(does, "pick from")
+	case flow.DropNoMapping.String():
+		return strings.Contains(does, "look up")
+	case flow.DropNATExhausted.String():
+		return strings.Contains(does, "give a source port")
+	}
+	return strings.Contains(does, "drop "+reason)
 }
 
 // brief joins the first few items.
