@@ -12,10 +12,11 @@ import (
 func Validate(docs []Document) Problems {
 	v := validator{networks: claims[[2]string]{}, interfaces: claims[attachment]{}}
 	for i := range docs {
-		if docs[i].Fabric == nil {
+		if docs[i].Fabric == nil && docs[i].Layer == nil {
 			v.document(&docs[i])
 		}
 	}
+	v.layerDocuments(docs)
 	v.fabric(docs)
 	return v.problems
 }
@@ -65,6 +66,7 @@ type validator struct {
 	macs      claims[MAC]
 	ips       claims[netip.Addr]
 	policy    policyCheck
+	services  serviceCheck
 }
 
 func (v *validator) document(d *Document) {
@@ -72,7 +74,7 @@ func (v *validator) document(d *Document) {
 	r.checkName("tenant", d.Tenant)
 	r.checkName("network", d.Network)
 	if d.Tenant != "" && d.Network != "" {
-		if first, taken := v.networks.take([2]string{d.Tenant, d.Network}, claim{by: r}); taken {
+		if first, taken := v.networks.take([2]string{d.Tenant, d.Network}, claim{by: r, network: d}); taken {
 			r.add("network", "duplicate network %.128q%s: a document is the network's whole state, so merge the two",
 				d.Tenant+"/"+d.Network, first.by.where("network"))
 		}
@@ -102,6 +104,7 @@ func (v *validator) document(d *Document) {
 	v.switches()
 	v.placements()
 	v.firewalls(r)
+	v.services = serviceCheck{}
 	for i := range d.Links {
 		v.link(&d.Links[i])
 	}
@@ -109,6 +112,7 @@ func (v *validator) document(d *Document) {
 		v.endpoint(&d.Endpoints[i])
 	}
 	v.allowedSingles()
+	v.networkServices(r)
 }
 
 // checkName checks a name that must be there.

@@ -6,6 +6,8 @@ import (
 	"slices"
 )
 
+const besidePorts = `%q cannot stand beside "ports": move it into the port that it is for`
+
 func (v *validator) endpoint(e *EndpointSpec) {
 	r := v.problems.about(v.doc, e.Source, "endpoint", e.Name)
 	r.checkName("name", e.Name)
@@ -39,8 +41,11 @@ func (v *validator) endpoint(e *EndpointSpec) {
 		{"allowed_addresses", len(e.Policy.AllowedAddresses) > 0}, {"max_connections", e.Policy.MaxConnections != 0},
 	} {
 		if misplaced.set {
-			r.add(misplaced.key, `%q cannot stand beside "ports": move it into the port that it is for`, misplaced.key)
+			r.add(misplaced.key, besidePorts, misplaced.key)
 		}
+	}
+	for _, key := range e.Services.specKeys() {
+		r.add(key, besidePorts, key)
 	}
 	for i, p := range e.ports() {
 		v.port(v.problems.about(v.doc, p.Source, "endpoint", fmt.Sprintf("%.64s:%d", e.Name, i+1)), &p)
@@ -91,8 +96,7 @@ func (v *validator) address(r reporter, key string, ip netip.Addr, switchName st
 		r.missing(key)
 		return
 	}
-	contains := func(p netip.Prefix) bool { return p.Contains(ip) }
-	if ip.Zone() != "" || slices.ContainsFunc(notForEndpoints, contains) {
+	if !isPlainUnicast(ip) {
 		r.add(key, "%.64q is not an address that an endpoint can have: use a unicast address without a zone", ip)
 		return
 	}
@@ -115,6 +119,10 @@ func (v *validator) address(r reporter, key string, ip netip.Addr, switchName st
 	case isBroadcast(ip, subnet):
 		r.add(key, "%s is the broadcast address of %s: choose another", ip, subnet)
 	}
+}
+
+func isPlainUnicast(ip netip.Addr) bool {
+	return ip.Zone() == "" && !slices.ContainsFunc(notForEndpoints, func(p netip.Prefix) bool { return p.Contains(ip) })
 }
 
 // isBroadcast says whether ip, which is in p, is its IPv4 broadcast address.

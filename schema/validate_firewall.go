@@ -2,7 +2,7 @@ package schema
 
 import (
 	"fmt"
-	"maps"
+	"iter"
 	"net/netip"
 	"slices"
 	"strings"
@@ -38,9 +38,12 @@ const (
 // maxHints is how many unknown names of a document get a search for the one that was meant.
 const maxHints = 20
 
+const hintReach = 2000
+
 // policyCheck is what a validator knows of the current document's firewalls.
 type policyCheck struct {
 	names        claims[string] // of sets and groups
+	namesUnknown bool           // in a layer without its network
 	combinations int
 	hints        int
 	singles      []allowedSingle
@@ -125,22 +128,43 @@ func (v *validator) firewall(r reporter, f Firewall) {
 			continue
 		}
 		for j := range rules {
-			at := r.forRule(&rules[j])
-			v.rule(&rules[j], func(key, format string, args ...any) {
-				at.add(key, "rule %d of %q: %s", j+1, directions[i], fmt.Sprintf(format, args...))
-			})
+			report := r.forRule(&rules[j]).ofRule(j, directions[i])
+			if v.policy.spend(v.rule(&rules[j], report)) {
+				report("", "the rules so far have more than the %d combinations of from, to, port and src_port that a network may have: "+
+					"put addresses into a set, or shared rules into a security group", MaxCombinations)
+			}
 		}
 	}
 }
 
-func (r reporter) forRule(rule *FirewallRule) reporter {
-	if rule.Source.Line != 0 {
-		r.source = rule.Source
+// spend counts a rule's combinations, and says whether it is the first to pass the limit.
+func (c *policyCheck) spend(combinations int) bool {
+	before := c.combinations
+	c.combinations += combinations
+	return before <= MaxCombinations && c.combinations > MaxCombinations
+}
+
+func (r reporter) forRule(rule *FirewallRule) reporter { return r.at(rule.Source) }
+
+// at returns a reporter for a part of r's object, which may have lines of its own.
+func (r reporter) at(part Source) reporter {
+	if part.Line != 0 {
+		r.source = part
 	}
 	return r
 }
 
-func (v *validator) rule(rule *FirewallRule, report func(key, format string, args ...any)) {
+// A reportFunc adds a problem on the line of key.
+type reportFunc func(key, format string, args ...any)
+
+func (r reporter) ofRule(index int, direction string) reportFunc {
+	return func(key, format string, args ...any) {
+		r.add(key, "rule %d of %q: %s", index+1, direction, fmt.Sprintf(format, args...))
+	}
+}
+
+// rule returns how many combinations the rule has, or zero if they are too many.
+func (v *validator) rule(rule *FirewallRule, report reportFunc) int {
 	// A file's reader leaves out what it cannot read, and has said why.
 	read := rule.Source.Line != 0
 	if !slices.Contains(verdicts, rule.Verdict) && (rule.Verdict != "" || !read) {
@@ -168,15 +192,7 @@ func (v *validator) rule(rule *FirewallRule, report func(key, format string, arg
 	}
 	peers := func(key string, peers []Peer) {
 		count(key, len(peers))
-		for i, p := range peers {
-			if p.Name == "" {
-				if err := checkPrefix(p.Prefix); err != nil {
-					report(rule.Source.item(key, i), "%s: %s %v", key, p.Prefix, err)
-				}
-			} else if _, known := v.policy.names[p.Name]; !known {
-				report(rule.Source.item(key, i), "%s: unknown address set or security group %.64q: %s", key, p.Name, v.peerHint(key, p.Name))
-			}
-		}
+		v.peers(key, peers, rule.Source, report)
 	}
 	peers("from", rule.From)
 	peers("to", rule.To)
@@ -190,11 +206,22 @@ func (v *validator) rule(rule *FirewallRule, report func(key, format string, arg
 		report("", `protocol %s does not run over %s: write "icmp", which is for both families`, rule.Protocol, from&to)
 	}
 
-	if before := v.policy.combinations; combinations > MaxCombinations {
+	if combinations > MaxCombinations {
 		report("", "from × to × port × src_port is more than the %d combinations that a rule may have: put addresses into a set, or ports into ranges", MaxCombinations)
-	} else if v.policy.combinations += combinations; before <= MaxCombinations && v.policy.combinations > MaxCombinations {
-		report("", "the rules so far have more than the %d combinations of from, to, port and src_port that a network may have: "+
-			"put addresses into a set, or shared rules into a security group", MaxCombinations)
+		return 0
+	}
+	return combinations
+}
+
+func (v *validator) peers(key string, peers []Peer, source Source, report reportFunc) {
+	for i, p := range peers {
+		if p.Name == "" {
+			if err := checkPrefix(p.Prefix); err != nil {
+				report(source.item(key, i), "%s: %s %v", key, p.Prefix, err)
+			}
+		} else if _, known := v.policy.names[p.Name]; !known && !v.policy.namesUnknown {
+			report(source.item(key, i), "%s: unknown address set or security group %.64q: %s", key, p.Name, v.peerHint(key, p.Name))
+		}
 	}
 }
 
@@ -243,13 +270,24 @@ func (v *validator) peerHint(key, name string) string {
 
 // nameHint suggests a name of that kind, or of any.
 func (v *validator) nameHint(name, kind, otherwise string) string {
+	return v.hint(name, otherwise, func(yield func(string) bool) {
+		for name, c := range v.policy.names {
+			if (kind == "" || c.by.kind == kind) && !yield(name) {
+				return
+			}
+		}
+	})
+}
+
+// hint suggests the one of names that was meant.
+func (v *validator) hint(name, otherwise string, names iter.Seq[string]) string {
 	if v.policy.hints++; v.policy.hints > maxHints {
 		return otherwise
 	}
-	names := slices.DeleteFunc(slices.Sorted(maps.Keys(v.policy.names)), func(name string) bool {
-		return kind != "" && v.policy.names[name].by.kind != kind
-	})
-	if meant, found := spelling.Nearest(name, names); found {
+	// Of very many names, only those that sort near it are tried.
+	sorted := slices.Sorted(names)
+	i, _ := slices.BinarySearch(sorted, name)
+	if meant, found := spelling.Nearest(name, sorted[max(i-hintReach, 0):min(i+hintReach, len(sorted))]); found {
 		return fmt.Sprintf("did you mean %q?", meant)
 	}
 	return otherwise
@@ -288,14 +326,14 @@ func (v *validator) allowedSingles() {
 	for _, s := range v.policy.singles {
 		if owner, taken := v.ips[s.ip]; taken {
 			s.by.add(s.key, "allowed address %s is the own address of %s: to share it, make it an allowed address of both", s.ip, owner)
-		} else if slices.ContainsFunc(notForEndpoints, func(p netip.Prefix) bool { return p.Contains(s.ip) }) {
+		} else if !isPlainUnicast(s.ip) {
 			s.by.add(s.key, "allowed address %s is not one that an endpoint can have: use a unicast address", s.ip)
 		}
 	}
 }
 
 // untrackable says why an endpoint cannot be on an OpenFlow switch, if it needs its
-// connections tracked, and which of its keys is to blame.
+// connections tracked or has a service, and which of its keys is to blame.
 func (p *plan) untrackable(e *endpointPlan) (key, reason string) {
 	const format = "%q is an OpenFlow switch, which cannot track connections: remove %s, or name a host"
 	switch policy := &e.spec.Policy; {
@@ -308,7 +346,7 @@ func (p *plan) untrackable(e *endpointPlan) (key, reason string) {
 	case slices.ContainsFunc(p.switches, func(s *switchPlan) bool { return s.Firewall != nil && s.Name == e.Switch }):
 		return "host", fmt.Sprintf(format, e.Host, fmt.Sprintf("the firewall of switch %q", e.Switch))
 	default:
-		return "", ""
+		return p.doc.unservable(e)
 	}
 	return key, fmt.Sprintf(format, e.Host, fmt.Sprintf("%q", key))
 }
