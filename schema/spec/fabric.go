@@ -52,7 +52,7 @@ func (r *reader) physNodeSpec(item entry) (n schema.PhysNodeSpec, ok bool) {
 		case "kind":
 			n.Kind, stated = parse(r, e, "host or switch", parseKind), true
 		case "rules":
-			n.Rules = parse(r, e, rulesRange, parseRules)
+			n.Rules = number(r, e, 1, schema.MaxRules)
 		case "dpid":
 			n.DPID, forSwitch = parse(r, e, aDPID, parseDPID), true
 		case "cores":

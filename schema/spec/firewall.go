@@ -1,12 +1,10 @@
 package spec
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
-	"strconv"
 	"strings"
-
-	"go.yaml.in/yaml/v4"
 
 	"github.com/weftnet/weft/schema"
 )
@@ -43,10 +41,12 @@ var (
 	directionAdvice = map[string]string{
 		"ingress": `did you mean "in"?`, "egress": `did you mean "out"?`, "firewall": `"in" and "out" stand here by themselves`,
 	}
-	connectionsRange = fmt.Sprintf("a number from 1 to %d", schema.MaxConnections)
 )
 
-const aPrefix = "an address, or a prefix such as 10.0.0.0/24"
+const (
+	aPrefix = "an address, or a prefix such as 10.0.0.0/24"
+	aPeer   = "an address, a prefix or a name"
+)
 
 func (r *reader) addressSet(item entry) (s schema.AddressSet, ok bool) {
 	ok = r.object(item, &setShape, &s.Source, func(e entry) {
@@ -80,7 +80,7 @@ func (r *reader) portPolicy(e entry, source schema.Source, p *schema.PortPolicy)
 	case "allowed_addresses":
 		p.AllowedAddresses = r.prefixes(e, source)
 	case "max_connections":
-		p.MaxConnections = parse(r, e, connectionsRange, parseConnections)
+		p.MaxConnections = number(r, e, 1, schema.MaxConnections)
 	}
 }
 
@@ -98,7 +98,7 @@ func (r *reader) direction(e entry, f *schema.Firewall) {
 	}
 	rules := make([]schema.FirewallRule, len(items))
 	for i, item := range items {
-		rules[i] = r.rule(item)
+		r.rule(item, &ruleShape, &rules[i], nil)
 	}
 	if e.key == "in" {
 		f.In = rules
@@ -107,22 +107,23 @@ func (r *reader) direction(e entry, f *schema.Firewall) {
 	}
 }
 
-func (r *reader) rule(item entry) (rule schema.FirewallRule) {
+// rule reads a firewall's rule or a layer's, and calls other for the keys that only a layer's has.
+func (r *reader) rule(item entry, s *shape, rule *schema.FirewallRule, other func(entry)) {
 	rule.Source.Line = item.line
 	problems := len(r.problems)
-	r.object(item, &ruleShape, &rule.Source, func(e entry) {
+	r.object(item, s, &rule.Source, func(e entry) {
 		switch e.key {
 		case "from":
-			rule.From = choices(r, e, rule.Source, "an address, a prefix or a name", schema.ParsePeer)
+			rule.From = choices(r, e, rule.Source, aPeer, schema.ParsePeer)
 		case "to":
-			rule.To = choices(r, e, rule.Source, "an address, a prefix or a name", schema.ParsePeer)
+			rule.To = choices(r, e, rule.Source, aPeer, schema.ParsePeer)
 		case "port":
 			rule.Ports = choices(r, e, rule.Source, "a port or a range", schema.ParsePortRange)
 		case "src_port":
 			rule.SrcPorts = choices(r, e, rule.Source, "a port or a range", schema.ParsePortRange)
 		case "log":
-			rule.Log = parse(r, e, "true or false", parseBool)
-		default:
+			rule.Log = r.flag(e)
+		case "allow", "deny", "reject":
 			if rule.Verdict != "" {
 				r.report(e.line, "a rule has both %q and %q: make two rules of it", rule.Verdict, e.key)
 				return
@@ -132,17 +133,18 @@ func (r *reader) rule(item entry) (rule schema.FirewallRule) {
 				return
 			}
 			rule.Protocol = parse(r, e, "one protocol such as tcp", schema.ParseProtocol)
+		default:
+			other(e)
 		}
 	})
 	if rule.Verdict == "" && len(r.problems) == problems {
 		r.report(item.line, `a rule needs one of "allow", "deny" and "reject", as in {allow: tcp, port: 80}`)
 	}
-	return rule
 }
 
 // choices reads one of a rule's lists, which would match all if it were empty.
 func choices[T any](r *reader, e entry, source schema.Source, want string, convert func(string) (T, error)) []T {
-	if isBlank(e.value) || e.value.Kind == yaml.SequenceNode && len(e.value.Content) == 0 {
+	if isEmpty(e.value) {
 		r.report(e.line, "%q is empty: give %s, or leave the key out to match all", e.key, want)
 		return nil
 	}
@@ -172,7 +174,10 @@ func words[T any](r *reader, list entry, source schema.Source, want string, conv
 		for word := range strings.SplitSeq(text, ",") {
 			word = strings.TrimSpace(word)
 			value, err := convert(word)
-			if err != nil {
+			if errors.Is(err, errForm) {
+				r.report(item.line, "%s: expected %s, not %.64q", list.key, want, word)
+				continue
+			} else if err != nil {
 				r.report(item.line, "%s: %.64q %v", list.key, word, err)
 				continue
 			}
@@ -183,12 +188,4 @@ func words[T any](r *reader, list entry, source schema.Source, want string, conv
 		}
 	}
 	return values
-}
-
-func parseConnections(s string) (int, error) {
-	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, 32)
-	if err != nil || n == 0 || n > schema.MaxConnections {
-		return 0, errForm
-	}
-	return int(n), nil
 }

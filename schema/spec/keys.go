@@ -20,15 +20,23 @@ type shape struct {
 	evenIfBlank   []string          // keys that mean something, or are wrong, without a value
 	unsupported   []string          // reserved for features that this version lacks
 	advice        map[string]string // for keys that belong elsewhere
+	synonyms      map[string]string // other spellings of keys
+	wants         map[string]string // what a required key calls for, unless that is a name
 }
 
 var (
 	documentShape = shape{
-		example:     `a document with "tenant" and "network"`,
-		keys:        []string{"tenant", "network", "app", "spread", "switches", "links", "endpoints", "security_groups", "address_sets", "fabric"},
+		example: `a document with "tenant" and "network"`,
+		keys: []string{"tenant", "network", "app", "spread", "switches", "links", "endpoints", "security_groups", "address_sets",
+			"load_balancers", "source_nats", "qos_groups", "fabric", "layer"},
 		required:    []string{"tenant", "network"},
 		unsupported: []string{"routers", "vteps"},
-		advice:      map[string]string{"nodes": `physical nodes go under "fabric"`, "firewall": "a firewall goes on a switch or an endpoint"},
+		advice: map[string]string{
+			"nodes": `physical nodes go under "fabric"`, "firewall": "a firewall goes on a switch or an endpoint",
+			"layers": `a layer is a document of its own, with "layer: NAME"`, "balancers": `did you mean "load_balancers"?`,
+			"nat": `"nat" goes on an endpoint, and shared addresses under "source_nats"`, "qos": `"qos" goes on an endpoint, and shared caps under "qos_groups"`,
+			"owner": onlyInLayers, "position": onlyInLayers, "groups": onlyInLayers, "tables": onlyInLayers, "meters": onlyInLayers,
+		},
 	}
 	switchShape = shape{
 		kind: "switch", example: "a switch such as {name: front}",
@@ -45,21 +53,27 @@ var (
 	portShape = shape{
 		kind: "port", example: "a port such as {switch: front, interface: p0}",
 		keys: []string{"switch", "port", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency",
-			"firewall", "security_groups", "allowed_addresses", "max_connections"},
+			"firewall", "security_groups", "allowed_addresses", "max_connections", "nat", "source_nat", "qos", "billing", "mirror"},
 		required: []string{"switch"},
 		advice:   latencyAdvice,
 	}
 	endpointShape = shape{
 		kind: "endpoint", example: "an endpoint such as {name: web, switch: front}",
 		keys: []string{"name", "switch", "port", "host", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency", "cores", "ports",
-			"firewall", "security_groups", "allowed_addresses", "max_connections"},
+			"firewall", "security_groups", "allowed_addresses", "max_connections", "nat", "source_nat", "qos", "billing", "mirror"},
 		required: []string{"name", "switch"},
 		advice:   latencyAdvice,
 	}
 	latencyAdvice = map[string]string{"latency": `did you mean "max_latency"?`}
 )
 
+const onlyInLayers = `that belongs to a layer, whose document has "layer: NAME"`
+
 func (r *reader) document(item entry) {
+	if r.hasKey(item, "layer") {
+		r.layerDocument(item)
+		return
+	}
 	d := schema.Document{File: r.file}
 	ok := r.object(item, &documentShape, &d.Source, func(e entry) {
 		switch e.key {
@@ -70,39 +84,21 @@ func (r *reader) document(item entry) {
 		case "app":
 			d.App, _ = r.scalar(e, "a name")
 		case "spread":
-			d.Spread = parse(r, e, "true or false", parseBool)
+			d.Spread = r.flag(e)
 		case "fabric":
 			d.Fabric = r.fabricSpec(e)
 		case "switches":
-			for _, item := range r.items(e) {
-				if s, ok := r.switchSpec(item); ok {
-					d.Switches = append(d.Switches, s)
-				}
-			}
+			d.Switches = objects(r, e, r.switchSpec)
 		case "address_sets":
-			for _, item := range r.items(e) {
-				if s, ok := r.addressSet(item); ok {
-					d.AddressSets = append(d.AddressSets, s)
-				}
-			}
+			d.AddressSets = objects(r, e, r.addressSet)
 		case "security_groups":
-			for _, item := range r.items(e) {
-				if g, ok := r.securityGroup(item); ok {
-					d.SecurityGroups = append(d.SecurityGroups, g)
-				}
-			}
+			d.SecurityGroups = objects(r, e, r.securityGroup)
 		case "links":
-			for _, item := range r.items(e) {
-				if l, ok := r.linkSpec(item); ok {
-					d.Links = append(d.Links, l)
-				}
-			}
+			d.Links = objects(r, e, r.linkSpec)
 		case "endpoints":
-			for _, item := range r.items(e) {
-				if e, ok := r.endpointSpec(item, &endpointShape); ok {
-					d.Endpoints = append(d.Endpoints, e)
-				}
-			}
+			d.Endpoints = objects(r, e, func(item entry) (schema.EndpointSpec, bool) { return r.endpointSpec(item, &endpointShape) })
+		default:
+			r.services(e, &d.Services)
 		}
 	})
 	// Taken as left out, the key of a file that was cut short would undeclare the whole fabric.
@@ -124,7 +120,7 @@ func (r *reader) switchSpec(item entry) (s schema.SwitchSpec, ok bool) {
 		case "dpid":
 			s.DPID = parse(r, e, aDPID, parseDPID)
 		case "rules":
-			s.Rules = parse(r, e, rulesRange, parseRules)
+			s.Rules = number(r, e, 1, schema.MaxRules)
 		case "pinned":
 			distributed = parse(r, e, "true or false", func(text string) (_ bool, err error) {
 				s.Pinned, err = parseBool(text)
@@ -224,6 +220,7 @@ func (r *reader) endpointSpec(item entry, s *shape) (p schema.EndpointSpec, ok b
 		default:
 			r.guarantee(e, &p.Guarantee)
 			r.portPolicy(e, p.Source, &p.Policy)
+			r.portServices(e, p.Source, &p.Services)
 		}
 	})
 	return p, ok
@@ -239,6 +236,26 @@ func (r *reader) guarantee(e entry, g *schema.Guarantee) {
 	}
 }
 
+// objects reads a list, and leaves out the items that are no objects.
+func objects[T any](r *reader, list entry, read func(entry) (T, bool)) (all []T) {
+	for _, item := range r.items(list) {
+		if value, ok := read(item); ok {
+			all = append(all, value)
+		}
+	}
+	return all
+}
+
+// part reads an object that has no source of its own. It notes the lines of its keys in its owner's, as "qos.group".
+func (r *reader) part(item entry, s *shape, owner schema.Source, set func(entry)) bool {
+	var source schema.Source
+	ok := r.object(item, s, &source, set)
+	for key, line := range source.Keys {
+		owner.Keys[item.key+"."+key] = line
+	}
+	return ok
+}
+
 // object checks the keys of a mapping against its shape, notes their lines in
 // source, and calls set for each that has a value.
 func (r *reader) object(item entry, s *shape, source *schema.Source, set func(entry)) bool {
@@ -247,6 +264,11 @@ func (r *reader) object(item entry, s *shape, source *schema.Source, set func(en
 		return false
 	}
 	entries := r.entries(item, 0)
+	for i := range entries {
+		if key, found := s.synonyms[entries[i].key]; found {
+			entries[i].key = key
+		}
+	}
 	find := func(key string) int { return slices.IndexFunc(entries, func(e entry) bool { return e.key == key }) }
 	if s.kind != "" && r.subject == "" { // a port goes by its endpoint
 		defer func() { r.subject = "" }()
@@ -256,7 +278,7 @@ func (r *reader) object(item entry, s *shape, source *schema.Source, set func(en
 		}
 	}
 
-	*source = schema.Source{Line: item.line, Keys: make(map[string]int, len(s.keys))}
+	*source = schema.Source{Line: item.line, Keys: make(map[string]int, min(len(entries), len(s.keys)))}
 	for _, e := range entries {
 		if r.stopped {
 			break
@@ -281,6 +303,8 @@ func (r *reader) object(item entry, s *shape, source *schema.Source, set func(en
 		case !isBlank(e.value) || slices.Contains(s.evenIfBlank, e.key):
 			set(e)
 		case !slices.Contains(s.required, e.key):
+		case s.wants[e.key] != "":
+			r.report(e.line, "%q is empty: give %s", e.key, s.wants[e.key])
 		case isNull(e.value) && e.value.Value != "":
 			r.report(e.line, "%q is null: give a name, in quotes if it is %.64q", e.key, e.value.Value)
 		default:

@@ -66,6 +66,11 @@ func isBlank(n *yaml.Node) bool {
 	return isNull(n) || n.Kind == yaml.ScalarNode && len(n.Value) <= maxScalarLength && strings.TrimSpace(n.Value) == ""
 }
 
+// isEmpty is also true of a list or a mapping that has nothing in it.
+func isEmpty(n *yaml.Node) bool {
+	return isBlank(n) || n.Kind != yaml.ScalarNode && len(n.Content) == 0
+}
+
 // items returns the items of a list. A single value is a list of one.
 func (r *reader) items(list entry) []entry {
 	nodes := list.value.Content

@@ -20,7 +20,6 @@ const aDPID = "a datapath id such as 17, 0x11 or 00:00:00:00:00:00:00:11"
 
 var (
 	portRange  = fmt.Sprintf("a number from 1 to %d", uint32(schema.MaxPortNumber))
-	rulesRange = fmt.Sprintf("a number from 1 to %d", schema.MaxRules)
 	coresRange = fmt.Sprintf("a whole number from 0 to %d", schema.MaxCores)
 )
 
@@ -65,6 +64,19 @@ func parseBool(s string) (bool, error) {
 	return false, errForm
 }
 
+func (r *reader) flag(e entry) bool { return parse(r, e, "true or false", parseBool) }
+
+// number reads a whole number from least to most.
+func number[T ~int | ~uint8 | ~uint16 | ~uint32](r *reader, e entry, least, most T) T {
+	return parse(r, e, fmt.Sprintf("a number from %d to %d", least, most), func(s string) (T, error) {
+		n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, 32)
+		if err != nil || n < uint64(least) || n > uint64(most) {
+			return 0, errForm
+		}
+		return T(n), nil
+	})
+}
+
 // parseFalse reads a key whose default is true.
 func parseFalse(s string) (bool, error) {
 	value, err := parseBool(s)
@@ -78,14 +90,6 @@ func parsePort(s string) (uint32, error) {
 		return 0, errForm
 	}
 	return uint32(n), nil
-}
-
-func parseRules(s string) (int, error) {
-	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, 32)
-	if err != nil || n == 0 || n > schema.MaxRules {
-		return 0, errForm
-	}
-	return int(n), nil
 }
 
 func parseCores(s string) (int, error) {
@@ -110,6 +114,18 @@ func parseEnd(s string) (schema.EndSpec, error) {
 		}
 	}
 	return end, nil
+}
+
+// parsePortRef reads ENDPOINT or ENDPOINT:PORT.
+func parsePortRef(s string) (schema.PortRef, error) {
+	if _, err := netip.ParseAddrPort(s); err == nil || strings.Contains(s, "::") {
+		return schema.PortRef{}, errors.New("is an address: give an endpoint's name")
+	}
+	end, err := parseEnd(s)
+	if err != nil && !errors.Is(err, errForm) || end.Port > schema.MaxEndpointPorts {
+		return schema.PortRef{}, fmt.Errorf("does not end in one of the endpoint's own ports, which count from 1 to at most %d", schema.MaxEndpointPorts)
+	}
+	return schema.PortRef{Endpoint: end.Switch, Number: end.Port}, err
 }
 
 // parseDPID reads decimal digits, hex digits after 0x, or eight or six bytes with
@@ -153,6 +169,14 @@ func parseIP(s string) (netip.Addr, error) {
 	}
 	ip, err := netip.ParseAddr(s)
 	return ip, addressError(err)
+}
+
+// parseOneIP reads an address where a prefix would be a mistake.
+func parseOneIP(s string) (netip.Addr, error) {
+	if p, err := netip.ParsePrefix(s); err == nil && !p.IsSingleIP() {
+		return netip.Addr{}, errors.New("is a prefix: give one address, without a length")
+	}
+	return parseIP(s)
 }
 
 func parseSubnet(s string) (netip.Prefix, error) {

@@ -1,4 +1,4 @@
-// Package spec reads spec files: networks and the fabric, described in YAML or JSON.
+// Package spec reads spec files: networks, their layers and the fabric, described in YAML or JSON.
 //
 // A file passes through three stages. Its bytes become clean UTF-8 (text.go).
 // The text becomes syntax trees (yaml.go, json.go), whose scalars keep their
@@ -22,7 +22,7 @@ const MaxFileSize = 16 << 20
 
 const (
 	maxDepth        = 32        // of lists, mappings and merges
-	maxValues       = 1_500_000 // keys and values, with aliases expanded
+	maxValues       = 2_000_000 // keys and values, with aliases expanded
 	maxScalarLength = 1024
 )
 
@@ -41,16 +41,30 @@ func ParseFabric(filename string, data []byte) ([]schema.Document, error) {
 	return docs, err
 }
 
+// ParseMappings returns the entries for a mapping table that a file lists, in its order, or [schema.Problems].
+// They are written as under "entries" in a layer, with or without that key.
+func ParseMappings(filename string, data []byte) ([]schema.MappingEntry, error) {
+	r := &reader{file: filename}
+	var entries []schema.MappingEntry
+	r.read(data, func(item entry) { entries = append(entries, r.mappings(item)...) })
+	if len(entries) == 0 && len(r.problems) == 0 {
+		r.report(1, "the file has no entries: it needs a list, each item %s", mappingShape.example)
+	}
+	if !r.stopped {
+		r.problems = append(r.problems, schema.ValidateMappings(filename, entries)...)
+	}
+	if err := r.problems.Err(); err != nil {
+		return nil, err
+	}
+	return entries, nil
+}
+
 func parseFile(filename string, data []byte, needed string) ([]schema.Document, error) {
 	if format := topologyFormat(data); format != "" {
 		return nil, schema.Problems{{File: filename, Message: fmt.Sprintf(`the file is %s, and not a spec: make a fabric of it with "weft import"`, format)}}
 	}
 	r := &reader{file: filename}
-	if text, bad := cleanText(data); bad != nil {
-		r.report(bad.line, "%s", bad.message)
-	} else {
-		r.text(text)
-	}
+	r.read(data, r.document)
 	if len(r.docs) == 0 && len(r.problems) == 0 {
 		r.report(1, "the file is empty: it needs %s", needed)
 	}
@@ -63,13 +77,17 @@ func parseFile(filename string, data []byte, needed string) ([]schema.Document, 
 	return r.docs, nil
 }
 
-// text reads the documents up to the first syntax error.
-func (r *reader) text(text string) {
-	trees, bad := parseText(text)
+// read calls each for the file's documents, or the items of those that are lists, up to the first syntax error.
+func (r *reader) read(data []byte, each func(entry)) {
+	var trees []*yaml.Node
+	text, bad := cleanText(data)
+	if bad == nil {
+		trees, bad = parseText(text)
+	}
 	for _, tree := range trees {
 		for _, item := range r.items(entry{line: tree.Line, value: tree}) {
 			if !isNull(item.value) {
-				r.document(item)
+				each(item)
 			}
 		}
 	}

@@ -195,7 +195,7 @@ func TestUnreadableFiles(t *testing.T) {
 		{"{\"tenant\": \"t\",\n\"network\": \"n\",\n\"tenant\": \"u\"}", `f:3: duplicate key "tenant": it is already on line 1`},
 
 		{strings.Repeat(" ", MaxFileSize+1), "f: the file is larger than 16 MiB"},
-		{"[" + strings.Repeat("a,", maxValues), "f: the file has more than 1500000 keys and values"},
+		{"[" + strings.Repeat("a,", maxValues), "f: the file has more than 2000000 keys and values"},
 		{strings.Repeat("[", 100_000), "f:1: values are nested more than 32 deep"},
 		{strings.Repeat(`{"a":`, 100_000), "f:1: values are nested more than 32 deep"},
 		{strings.Repeat("- ", 100_000), "f:1: values are nested more than 32 deep"},

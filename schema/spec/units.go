@@ -105,7 +105,9 @@ var timeUnits = map[string]time.Duration{
 	"": time.Second,
 }
 
-func parseLatency(s string) (time.Duration, error) {
+func parseLatency(s string) (time.Duration, error) { return parseTime(s, schema.MaxLatency) }
+
+func parseTime(s string, limit time.Duration) (time.Duration, error) {
 	number, unit, err := quantity(s)
 	switch {
 	case err != nil:
@@ -118,9 +120,9 @@ func parseLatency(s string) (time.Duration, error) {
 	for _, seconds := range []string{"s", "sec", "secs", "second", "seconds"} {
 		prefix, found := strings.CutSuffix(strings.ToLower(unit), seconds)
 		if factor := timeUnits[prefix]; found && factor != 0 {
-			latency, ok := scale(number, factor, schema.MaxLatency)
+			latency, ok := scale(number, factor, limit)
 			if !ok {
-				return 0, fmt.Errorf("is longer than %gs", schema.MaxLatency.Seconds())
+				return 0, fmt.Errorf("is longer than %gs", limit.Seconds())
 			}
 			return latency, nil
 		}
@@ -134,4 +136,29 @@ func parseMaxLatency(s string) (time.Duration, error) {
 		return 0, errors.New("is zero: give a longer time, or leave the key out for no limit")
 	}
 	return latency, err
+}
+
+// parseInterval also reads minutes and hours, as in 2m, 5 min or 1m30s.
+func parseInterval(s string) (time.Duration, error) {
+	interval, err := parseTime(s, schema.MaxHealthInterval)
+	if errors.Is(err, errForm) {
+		if interval, err = time.ParseDuration(longUnits.Replace(s)); err != nil {
+			return 0, errForm
+		}
+	}
+	if err == nil && (interval < schema.MinHealthInterval || interval > schema.MaxHealthInterval) {
+		return 0, errors.New("is outside 100ms to 1h")
+	}
+	return interval, err
+}
+
+var longUnits = strings.NewReplacer(" ", "", "minutes", "m", "minute", "m", "min", "m", "hours", "h", "hour", "h")
+
+// parseRate reads a bandwidth that a host's meter can hold packets to.
+func parseRate(s string) (uint64, error) {
+	rate, err := parseBandwidth(s)
+	if rate > schema.MaxRate {
+		return 0, fmt.Errorf("is above the %s that a host can enforce", schema.MaxRate)
+	}
+	return uint64(rate), err
 }
