@@ -128,6 +128,8 @@ func (a *agent) runSession(ctx context.Context, address string) (welcomed bool, 
 				return
 			case in := <-a.sw.PacketIns():
 				s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_PacketIn{PacketIn: in}})
+			case event := <-a.sw.Events():
+				s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Event{Event: event}})
 			case logged := <-a.sw.Logged():
 				s.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Logged{Logged: logged}})
 			}

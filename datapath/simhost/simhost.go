@@ -89,6 +89,8 @@ func (s stages) Resume(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict 
 }
 
 func (stages) Log(pipeline.Log, *packet.Packet) {}
+func (stages) Miss(pipeline.Miss)               {}
+func (stages) Scarce(pipeline.Scarce)           {}
 func (stages) MayReject() bool                  { return true }
 
 type sink struct{ Result }
@@ -99,6 +101,7 @@ func (s *sink) Send(to *pipeline.Target, p *packet.Packet, _ bool) flow.Reason {
 	switch {
 	case to.ToApp():
 		s.PacketIns = append(s.PacketIns, to.PacketIn(0, p.Frames()[0]))
+	case to.Check: // no probe has been sent
 	case to.Port == 0:
 		return flow.DropSendFailed
 	case to.Answer != flow.MAC{}:

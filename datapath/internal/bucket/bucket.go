@@ -9,15 +9,21 @@ import (
 
 // A Bucket limits a rate. Its methods may run together.
 type Bucket struct {
+	mu          sync.Mutex
 	rate, burst float64
-
-	mu     sync.Mutex
-	tokens float64
-	filled time.Time
+	tokens      float64
+	filled      time.Time
 }
 
 // New returns a full bucket that gains rate tokens a second, up to burst.
 func New(rate, burst float64) *Bucket { return &Bucket{rate: rate, burst: burst, tokens: burst} }
+
+// Set changes the rate and the burst.
+func (b *Bucket) Set(rate, burst float64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.rate, b.burst = rate, burst
+}
 
 // Take takes n tokens, unless the bucket is empty or in debt.
 func (b *Bucket) Take(now time.Time, n float64) bool {

@@ -251,6 +251,7 @@ func (c *Cache) credit(f *Flow, offload flow.Counters) bool {
 		} else if f.Outputs[0].Zone == nil { // the last stage counts the packet
 			c.totals.Offloaded.Add(packets)
 		}
+		f.CreditGates(flow.Counters{Packets: packets, Bytes: offload.Bytes - f.credited.Bytes})
 		fresh.Packets += packets
 		fresh.Bytes += offload.Bytes - f.credited.Bytes
 		f.credited = offload
@@ -371,8 +372,8 @@ func (c *Cache) List() (flows []*hostproto.Flow) {
 // changed returns true: the offload's copies name interfaces and routes.
 func (c *Cache) Evict(changed func(pipeline.Target) bool) {
 	c.each(func(f *Flow) {
-		if changed(pipeline.Target{Port: f.In.Port, Host: f.In.Host}) ||
-			slices.ContainsFunc(f.Outputs, func(o pipeline.Output) bool { return changed(o.Target) }) {
+		leads := func(o pipeline.Output) bool { return changed(o.Target) }
+		if changed(pipeline.Target{Port: f.In.Port, Host: f.In.Host}) || slices.ContainsFunc(f.Outputs, leads) || slices.ContainsFunc(f.Mirrors, leads) {
 			c.remove(f)
 		}
 	})

@@ -1,6 +1,6 @@
 // Package conntrack follows the connections of stateful layers.
 //
-// It holds no policy and remembers no verdict. It only says what a packet is to its
+// It holds no policy and remembers no verdict. It says what a packet is to its
 // connection, and the layer's rules then judge the side that opened it. So a changed rule
 // applies to open connections as soon as the flows are revised, and no connection is visited.
 //
@@ -9,6 +9,8 @@
 //
 // A host has one Table: the kernel's if it offloads, which the Go path then asks too, and
 // else Memory. The two are twins, and tcp.go has the state machine that both run.
+//
+// A connection whose rule rewrites it is opened by Bind instead: see bind.go.
 //
 // Nothing is ever evicted. A connection ends by its timeout, and past a zone's limit new ones
 // are refused. Those that are half-open count only against others from the same side, so a
@@ -55,10 +57,11 @@ const (
 	Related   // it is an ICMP error about one, or a later fragment of a packet that has passed
 	Invalid   // it fits none, and can open none
 	Untracked // it is of a kind that has none
+	Onward    // it has been seen to, and is on its way out of the layer
 )
 
 func (s State) String() string {
-	return [...]string{"new", "original", "reply", "resumed", "related", "invalid", "untracked"}[s]
+	return [...]string{"new", "original", "reply", "resumed", "related", "invalid", "untracked", "onward"}[s]
 }
 
 // A Tuple names a connection as its guest sees it, for both directions.
@@ -87,6 +90,14 @@ type Packet struct {
 	Inbound          bool  // it goes to the guest
 	Role             Role
 	Congested        bool
+
+	// Of its connection, from Look and for Bind:
+	Choice  Choice
+	Replies bool // the packet is from the side that did not open it
+	// Turned says that it was found by its alias. Tuple and Inbound are then those of a reply that needs none.
+	Turned bool
+	_      [6]byte
+	Alias  Tuple // if it is bound; Tuple itself if it needs none
 }
 
 // A Role limits what a packet can be.
@@ -125,6 +136,8 @@ type Table interface {
 	Look(p *Packet) State
 	// Pass reports whether there was room for the packet's connection.
 	Pass(p *Packet) bool
+	// Bind opens a connection with the packet's choice and alias. Calls for one zone do not run together.
+	Bind(p *Packet) Binding
 	// Sweep frees the room of the connections that have ended.
 	Sweep()
 }

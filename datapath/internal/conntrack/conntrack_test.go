@@ -46,7 +46,7 @@ func (r *rig) send(frame []byte) (State, flow.Reason) {
 	if state == Invalid {
 		return state, 0
 	}
-	return state, r.Pass(&p, &c, state)
+	return state, r.Pass(&p, flow.MAC(frame) == r.guest.MAC, &c, state)
 }
 
 func (r *rig) is(want State, frame []byte) {

@@ -91,11 +91,19 @@ func (m *Memory) Look(p *Packet) State {
 		return Invalid
 	}
 	defer z.mu.Unlock()
-	c := z.connections[p.Tuple]
+	_, c, by := z.find(p.Tuple)
 	if c != nil && c.expired(p.Proto, m.now()) {
 		c = nil
 	}
-	return c.look(p)
+	return c.meet(p, by)
+}
+
+// find returns the connection that has a tuple, under its own, and the alias if that is what has it.
+func (z *memoryZone) find(t Tuple) (own Tuple, c, by *connection) {
+	if c = z.connections[t]; c != nil && c.bits&alias != 0 {
+		return *c.other, z.connections[*c.other], c
+	}
+	return t, c, nil
 }
 
 // Pass implements Table.
@@ -105,22 +113,18 @@ func (m *Memory) Pass(p *Packet) bool {
 		return false
 	}
 	defer z.mu.Unlock()
-	c, now := z.connections[p.Tuple], m.now()
-	if c != nil && (c.expired(p.Proto, now) || c.yields(p)) {
-		m.remove(z, p.Tuple, c)
-		c = nil
+	own, c, by := z.find(p.Tuple)
+	now := m.now()
+	if c != nil && (c.expired(p.Proto, now) || by == nil && c.yields(p) || by != nil && classOf(c.bits) == closed) {
+		m.remove(z, own, c)
+		c, by = nil, nil
 	}
 	if c == nil {
-		first := begin(p, now)
-		if !z.admits(&first, m.total.Load()) {
-			z.Refused++
-			return false
-		}
-		c = new(first)
-		z.connections[p.Tuple] = c
-		z.Count[classOf(c.bits)]++
-		z.Opened++
-		m.total.Add(1)
+		c = m.add(z, p.Tuple, begin(p, p.seemsReply(), now))
+	}
+	if c == nil || by != nil {
+		z.Refused++
+		return false
 	}
 	if z.change(c, c.advance(p, now), now); p.Congested {
 		z.Congested++
@@ -128,7 +132,59 @@ func (m *Memory) Pass(p *Packet) bool {
 	return true
 }
 
+// Bind implements Table.
+func (m *Memory) Bind(p *Packet) Binding {
+	z := m.lock(p.Zone)
+	if z == nil {
+		return Full
+	}
+	defer z.mu.Unlock()
+	now := m.now()
+	for _, t := range [...]Tuple{p.Alias, p.Tuple} {
+		own, c, _ := z.find(t)
+		if c == nil {
+			continue
+		}
+		// A source port rests until its last packets are over.
+		if own != p.Tuple && !c.expired(p.Proto, now) && (classOf(c.bits) != closed || p.Choice&OwnPort != 0) {
+			return Taken
+		}
+		m.remove(z, own, c)
+	}
+	c := m.add(z, p.Tuple, begin(p, false, now))
+	if c == nil {
+		z.Refused++
+		return Full
+	}
+	if c.choice = p.Choice; p.Alias != p.Tuple {
+		second := &connection{bits: alias, other: new(p.Tuple)}
+		if p.repliesInbound() {
+			second.bits |= fromRemote
+		}
+		c.other, z.connections[p.Alias] = new(p.Alias), second
+		m.total.Add(1)
+	}
+	return Bound
+}
+
+// add returns nil if there is no room.
+func (m *Memory) add(z *memoryZone, t Tuple, first connection) *connection {
+	if !z.admits(&first, m.total.Load()) {
+		return nil
+	}
+	c := new(first)
+	z.connections[t] = c
+	z.Count[classOf(c.bits)]++
+	z.Opened++
+	m.total.Add(1)
+	return c
+}
+
 func (m *Memory) remove(z *memoryZone, t Tuple, c *connection) {
+	if c.other != nil {
+		delete(z.connections, *c.other)
+		m.total.Add(-1)
+	}
 	delete(z.connections, t)
 	z.Count[classOf(c.bits)]--
 	m.total.Add(-1)
@@ -153,7 +209,7 @@ func (m *Memory) sweep(z *memoryZone) {
 		if z.connections == nil {
 			return
 		}
-		if c.expired(t.Proto, now) {
+		if c.bits&alias == 0 && c.expired(t.Proto, now) {
 			m.remove(z, t, c)
 		}
 		if visited++; visited%atOnce == 0 { // lets packets through

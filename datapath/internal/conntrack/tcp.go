@@ -19,6 +19,8 @@ type connection struct {
 	// Of each side's handshake: its first sequence number, and the one after its last.
 	first, end [2]uint32
 	bits       uint32
+	choice     Choice
+	other      *Tuple // its alias, or an alias's connection
 }
 
 // Its bits. Those that come in pairs are shifted by the side.
@@ -29,6 +31,7 @@ const (
 	fromRemote  = 1 << 6
 	handshaking = 1 << 7
 	established = 1 << 8
+	alias       = 1 << 10 // whose fromRemote is about the replies
 
 	both = 3
 )
@@ -123,6 +126,30 @@ func (c *connection) look(p *Packet) State {
 	return Original + State(c.side(p))
 }
 
+// meet is look for a packet that has found its connection, or nil, perhaps by an alias. It fills in the packet.
+func (c *connection) meet(p *Packet, by *connection) State {
+	switch {
+	case c == nil:
+		return c.look(p)
+	case by != nil && (p.opens() || by.side(p) != 0):
+		if classOf(c.bits) == closed {
+			return (*connection)(nil).look(p)
+		}
+		return Invalid
+	case by != nil:
+		p.Turned, p.Tuple, p.Inbound = true, *by.other, c.bits&fromRemote == 0
+	case c.other != nil && c.side(p) == 1 && !c.yields(p):
+		return Invalid // a reply that has not been translated
+	}
+	state := c.look(p)
+	if state == Original || state == Reply || state == Related {
+		if p.Choice, p.Replies, p.Alias = c.choice, c.side(p) == 1, p.Tuple; c.other != nil {
+			p.Alias = *c.other
+		}
+	}
+	return state
+}
+
 // covers reports whether a number follows a side's SYN, and is no further than that side has sent.
 func (c *connection) covers(side int, number uint32) bool {
 	return number-c.first[side]-1 < c.end[side]-c.first[side]
@@ -147,9 +174,9 @@ func (c *connection) fits(p *Packet) bool {
 	return p.Length == 0 && !p.has(packet.FIN)
 }
 
-func begin(p *Packet, now time.Duration) connection {
+func begin(p *Packet, replies bool, now time.Duration) connection {
 	c := connection{began: now, seen: now}
-	if p.Inbound != p.seemsReply() {
+	if p.Inbound != replies {
 		c.bits = fromRemote
 	}
 	if p.opens() {

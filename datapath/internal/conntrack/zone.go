@@ -22,6 +22,9 @@ type Zone struct {
 
 	opened, lately atomic.Uint64 // as of the last sample, and since the one before
 
+	exhausted, reported atomic.Uint64
+
+	binding   sync.Mutex
 	mu        sync.Mutex
 	fragments *[fragmentSlots]passed // made for the first
 }
@@ -42,17 +45,16 @@ func (z *Zone) Lately() uint64 { return z.lately.Load() }
 
 // Look says what an IP packet is, and fills in c for Pass.
 func (z *Zone) Look(p *packet.Packet, inbound bool, c *Packet) State {
+	k := &p.Key
+	*c = Packet{Tuple: Tuple{Zone: z.ID, VLAN: uint16(k.Uint(flow.VLANID))}, Inbound: inbound, Congested: k.Uint(flow.IPECN) == packet.CongestionExperienced}
 	if !p.IsIP() {
 		return Invalid
 	}
-	const congestionExperienced = 3
-	k := &p.Key
-	*c = Packet{Tuple: Tuple{Zone: z.ID, VLAN: uint16(k.Uint(flow.VLANID))}, Inbound: inbound, Congested: k.Uint(flow.IPECN) == congestionExperienced}
 	if k.Uint(flow.EthType) == flow.EthIPv6 {
 		c.Kind = kindIPv6
 	}
 	if k.Uint(flow.IPFrag)&flow.FragLater != 0 {
-		return z.laterFragment(fragmentOf(p, inbound))
+		return z.laterFragment(fragmentOf(p, inbound), c)
 	}
 	q := packet.Quote{Src: k.Get(flow.IPv6Src), Dst: k.Get(flow.IPv6Dst), Proto: uint8(k.Uint(flow.IPProto)), Transport: p.Transport()}
 	if c.kindOfICMP(&q) == packet.ICMPError {
@@ -98,7 +100,7 @@ func (c *Packet) read(q *packet.Quote, inbound bool) bool {
 		}
 	case c.isICMP(q.Proto):
 		return false
-	case q.Proto == flow.ProtoTCP || q.Proto == flow.ProtoUDP || q.Proto == flow.ProtoSCTP:
+	case packet.HasPorts(q.Proto):
 		from, to = binary.BigEndian.Uint16(q.Transport), binary.BigEndian.Uint16(q.Transport[2:])
 	}
 	if c.Proto, c.Guest, c.Remote, c.GuestPort, c.RemotePort = q.Proto, q.Src, q.Dst, from, to; inbound {
@@ -107,21 +109,21 @@ func (c *Packet) read(q *packet.Quote, inbound bool) bool {
 	return true
 }
 
-// Pass follows a packet that the layer's rules have let through. It returns zero, or why
-// the packet is dropped all the same.
-func (z *Zone) Pass(p *packet.Packet, c *Packet, state State) flow.Reason {
+// Pass follows a packet that the layer's rules have let through, and that is still as Look found
+// it. It returns zero, or why the packet is dropped all the same.
+func (z *Zone) Pass(p *packet.Packet, inbound bool, c *Packet, state State) flow.Reason {
 	if state <= Resumed && !z.Table.Pass(c) {
 		return flow.DropConnectionLimit
 	}
 	if p.Key.Uint(flow.IPFrag) == flow.FragAny {
-		z.firstFragment(fragmentOf(p, c.Inbound))
+		z.firstFragment(fragmentOf(p, inbound), c)
 	}
 	return 0
 }
 
 // WouldPass is Pass for a trace: it changes nothing.
 func (z *Zone) WouldPass(c *Packet, state State) flow.Reason {
-	if s, first := z.Table.Stats(z.ID), begin(c, 0); (state == New || state == Resumed) && !s.admits(&first, 0) {
+	if s, first := z.Table.Stats(z.ID), begin(c, c.seemsReply(), 0); (state == New || state == Resumed) && !s.admits(&first, 0) {
 		return flow.DropConnectionLimit
 	}
 	return 0
@@ -144,6 +146,7 @@ type fragment struct {
 type passed struct {
 	fragment
 	until time.Duration
+	bound *Packet // the first, if its connection is
 }
 
 func fragmentOf(p *packet.Packet, inbound bool) fragment {
@@ -159,20 +162,26 @@ func (z *Zone) slot(f fragment) *passed {
 	return &z.fragments[(maphash.Comparable(seed, f)+uint64(id))%fragmentSlots]
 }
 
-func (z *Zone) firstFragment(f fragment) {
+func (z *Zone) firstFragment(f fragment, c *Packet) {
 	z.mu.Lock()
 	defer z.mu.Unlock()
 	if z.fragments == nil {
 		z.fragments = new([fragmentSlots]passed)
 	}
-	*z.slot(f) = passed{f, time.Since(epoch) + fragmentTimeout}
+	slot := z.slot(f)
+	if *slot = (passed{fragment: f, until: time.Since(epoch) + fragmentTimeout}); c.Choice != 0 {
+		slot.bound = new(*c)
+	}
 }
 
-func (z *Zone) laterFragment(f fragment) State {
+func (z *Zone) laterFragment(f fragment, c *Packet) State {
 	z.mu.Lock()
 	defer z.mu.Unlock()
 	if z.fragments != nil {
 		if first := z.slot(f); first.fragment == f && time.Since(epoch) < first.until {
+			if first.bound != nil {
+				*c = *first.bound
+			}
 			return Related
 		}
 	}

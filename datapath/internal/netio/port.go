@@ -110,14 +110,23 @@ func hearAll(fd int, link netlink.Link, membership uint16) error {
 	return nil
 }
 
+// OpenTAP returns a port that is only a sealed TAP.
+func OpenTAP() (*Port, error) {
+	p := &Port{socket: -1, tap: -1}
+	if err := p.openTAP(); err != nil {
+		p.Close()
+		return nil, fmt.Errorf("making a TAP with /dev/net/tun: %w", err)
+	}
+	return p, nil
+}
+
 // ProbeTAP reports why ports could not have a TAP.
 func ProbeTAP() error {
-	p := &Port{socket: -1, tap: -1}
-	defer p.Close()
-	if err := p.openTAP(); err != nil {
-		return fmt.Errorf("making a TAP with /dev/net/tun: %w", err)
+	p, err := OpenTAP()
+	if err == nil {
+		p.Close()
 	}
-	return nil
+	return err
 }
 
 const tapPrefix = "weft"
@@ -165,6 +174,9 @@ func growBuffers(fd int) {
 		}
 	}
 }
+
+// TAP returns the port's TAP.
+func (p *Port) TAP() netlink.Link { return p.tapLink }
 
 // TAPIndex returns the interface index of the port's TAP.
 func (p *Port) TAPIndex() int { return p.tapLink.Attrs().Index }

@@ -13,6 +13,30 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type bpfAction struct {
+	_          structs.HostLayout
+	Kind       bpfActionKind
+	Ifindex    uint32
+	MaxFrame   uint32
+	Host       uint32
+	Label      uint32
+	Tunnel     uint32
+	GuestMac   uint64
+	Step       uint8
+	Passes     bool
+	Rewrites   bool
+	Quoted     bool
+	Extra      bool
+	Encaps     bool
+	Decaps     bool
+	Zero       uint8
+	Mss        uint32
+	Meters     [2]uint32
+	CopyBefore uint32
+	CopyAfter  uint32
+	_          [4]byte
+}
+
 type bpfActionKind uint32
 
 const (
@@ -24,23 +48,14 @@ const (
 )
 
 type bpfFlow struct {
-	_      structs.HostLayout
-	Source uint64
-	Action struct {
-		_        structs.HostLayout
-		Kind     bpfActionKind
-		Ifindex  uint32
-		MaxFrame uint32
-		Host     uint32
-		Label    uint32
-		Rewrites uint16
-		Passes   uint16
-		GuestMac uint64
-	}
+	_        structs.HostLayout
+	Source   uint64
+	Action   bpfAction
 	SetMask  bpfKey
 	SetValue bpfKey
 	Packets  uint64
 	Bytes    uint64
+	Outer    bpfKey
 }
 
 type bpfFlowKey struct {
@@ -52,7 +67,7 @@ type bpfFlowKey struct {
 type bpfHost struct {
 	_       structs.HostLayout
 	Total   int64
-	Refused uint64
+	Dropped [3]uint64
 	Ahead   int64
 }
 
@@ -70,18 +85,9 @@ type bpfJourney struct {
 		_         [6]byte
 	}
 	Key    bpfKey
-	Action struct {
-		_        structs.HostLayout
-		Kind     bpfActionKind
-		Ifindex  uint32
-		MaxFrame uint32
-		Host     uint32
-		Label    uint32
-		Rewrites uint16
-		Passes   uint16
-		GuestMac uint64
-	}
-	Query struct {
+	Inner  bpfKey
+	Action bpfAction
+	Query  struct {
 		_ structs.HostLayout
 		T struct {
 			_          structs.HostLayout
@@ -102,11 +108,40 @@ type bpfJourney struct {
 		Inbound   uint8
 		Role      uint8
 		Congested uint8
+		Choice    uint32
+		Replies   bool
+		Turned    bool
+		Zero      [6]uint8
+		_         [4]byte
+		Alias     struct {
+			_          structs.HostLayout
+			Guest      [2]uint64
+			Remote     [2]uint64
+			Zone       uint32
+			GuestPort  uint16
+			RemotePort uint16
+			Vlan       uint16
+			Proto      uint8
+			Kind       uint8
+			Zero       uint32
+		}
 	}
+	Source    uint64
 	At        uint32
+	Tunnelled bool
 	Summed    bool
 	Rewritten bool
-	_         [2]byte
+	Quoted    bool
+	Extra     struct {
+		_          structs.HostLayout
+		Nest       uint32
+		Mss        uint32
+		CopyBefore uint32
+		CopyAfter  uint32
+		MeterCount uint32
+	}
+	Meters [4]uint32
+	_      [4]byte
 }
 
 type bpfKey struct {
@@ -114,13 +149,35 @@ type bpfKey struct {
 	W [8]uint64
 }
 
+type bpfLoss uint32
+
+const (
+	bpfLossLOSS_CONNECTION_LIMIT bpfLoss = 0
+	bpfLossLOSS_RATE_LIMIT       bpfLoss = 1
+	bpfLossLOSS_SEND_FAILED      bpfLoss = 2
+	bpfLossLOSSES                bpfLoss = 3
+)
+
+type bpfMeter struct {
+	_       structs.HostLayout
+	Passed  uint64
+	Dropped uint64
+	Rate    int64
+	Tokens  int64
+	Filled  int64
+}
+
 type bpfOperation uint32
 
 const (
-	bpfOperationOPERATION_LOOK  bpfOperation = 0
-	bpfOperationOPERATION_PASS  bpfOperation = 1
-	bpfOperationOPERATION_LIMIT bpfOperation = 2
-	bpfOperationOPERATION_SWEEP bpfOperation = 3
+	bpfOperationOPERATION_LOOK    bpfOperation = 0
+	bpfOperationOPERATION_PASS    bpfOperation = 1
+	bpfOperationOPERATION_BIND    bpfOperation = 2
+	bpfOperationOPERATION_LIMIT   bpfOperation = 3
+	bpfOperationOPERATION_SWEEP   bpfOperation = 4
+	bpfOperationOPERATION_TAKE    bpfOperation = 5
+	bpfOperationOPERATION_RATE    bpfOperation = 6
+	bpfOperationOPERATION_OBSERVE bpfOperation = 7
 )
 
 type bpfSource struct {
@@ -128,6 +185,18 @@ type bpfSource struct {
 	MissIfindex uint32
 	MaskCount   uint32
 	Masks       [16]bpfKey
+}
+
+type bpfVitals struct {
+	_           structs.HostLayout
+	Opened      uint64
+	Handshakes  uint64
+	HandshakeNs uint64
+	Resets      uint64
+	Congested   uint64
+	Began       int64
+	Ports       uint32
+	Seq         uint32
 }
 
 type bpfZone struct {
@@ -146,15 +215,20 @@ type bpfZone struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	bpfMapWeftCopies      = "weft_copies"
 	bpfMapWeftFlows       = "weft_flows"
 	bpfMapWeftHost        = "weft_host"
 	bpfMapWeftJourneys    = "weft_journeys"
+	bpfMapWeftMeters      = "weft_meters"
 	bpfMapWeftSources     = "weft_sources"
 	bpfMapWeftTables      = "weft_tables"
+	bpfMapWeftVitals      = "weft_vitals"
 	bpfMapWeftZones       = "weft_zones"
 	bpfProgWeftAsk        = "weft_ask"
+	bpfProgWeftCopy       = "weft_copy"
 	bpfProgWeftPort       = "weft_port"
 	bpfProgWeftTunnel     = "weft_tunnel"
+	bpfVarCopierIfindex   = "copier_ifindex"
 	bpfVarEgressMark      = "egress_mark"
 	bpfVarFirstSourcePort = "first_source_port"
 	bpfVarTunnelIp        = "tunnel_ip"
@@ -203,6 +277,7 @@ type bpfSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
 	WeftAsk    *ebpf.ProgramSpec `ebpf:"weft_ask"`
+	WeftCopy   *ebpf.ProgramSpec `ebpf:"weft_copy"`
 	WeftPort   *ebpf.ProgramSpec `ebpf:"weft_port"`
 	WeftTunnel *ebpf.ProgramSpec `ebpf:"weft_tunnel"`
 }
@@ -211,11 +286,14 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	WeftCopies   *ebpf.MapSpec `ebpf:"weft_copies"`
 	WeftFlows    *ebpf.MapSpec `ebpf:"weft_flows"`
 	WeftHost     *ebpf.MapSpec `ebpf:"weft_host"`
 	WeftJourneys *ebpf.MapSpec `ebpf:"weft_journeys"`
+	WeftMeters   *ebpf.MapSpec `ebpf:"weft_meters"`
 	WeftSources  *ebpf.MapSpec `ebpf:"weft_sources"`
 	WeftTables   *ebpf.MapSpec `ebpf:"weft_tables"`
+	WeftVitals   *ebpf.MapSpec `ebpf:"weft_vitals"`
 	WeftZones    *ebpf.MapSpec `ebpf:"weft_zones"`
 }
 
@@ -223,6 +301,7 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	CopierIfindex   *ebpf.VariableSpec `ebpf:"copier_ifindex"`
 	EgressMark      *ebpf.VariableSpec `ebpf:"egress_mark"`
 	FirstSourcePort *ebpf.VariableSpec `ebpf:"first_source_port"`
 	TunnelIp        *ebpf.VariableSpec `ebpf:"tunnel_ip"`
@@ -248,21 +327,27 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	WeftCopies   *ebpf.Map `ebpf:"weft_copies"`
 	WeftFlows    *ebpf.Map `ebpf:"weft_flows"`
 	WeftHost     *ebpf.Map `ebpf:"weft_host"`
 	WeftJourneys *ebpf.Map `ebpf:"weft_journeys"`
+	WeftMeters   *ebpf.Map `ebpf:"weft_meters"`
 	WeftSources  *ebpf.Map `ebpf:"weft_sources"`
 	WeftTables   *ebpf.Map `ebpf:"weft_tables"`
+	WeftVitals   *ebpf.Map `ebpf:"weft_vitals"`
 	WeftZones    *ebpf.Map `ebpf:"weft_zones"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.WeftCopies,
 		m.WeftFlows,
 		m.WeftHost,
 		m.WeftJourneys,
+		m.WeftMeters,
 		m.WeftSources,
 		m.WeftTables,
+		m.WeftVitals,
 		m.WeftZones,
 	)
 }
@@ -271,6 +356,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	CopierIfindex   *ebpf.Variable `ebpf:"copier_ifindex"`
 	EgressMark      *ebpf.Variable `ebpf:"egress_mark"`
 	FirstSourcePort *ebpf.Variable `ebpf:"first_source_port"`
 	TunnelIp        *ebpf.Variable `ebpf:"tunnel_ip"`
@@ -281,6 +367,7 @@ type bpfVariables struct {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
 	WeftAsk    *ebpf.Program `ebpf:"weft_ask"`
+	WeftCopy   *ebpf.Program `ebpf:"weft_copy"`
 	WeftPort   *ebpf.Program `ebpf:"weft_port"`
 	WeftTunnel *ebpf.Program `ebpf:"weft_tunnel"`
 }
@@ -288,6 +375,7 @@ type bpfPrograms struct {
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.WeftAsk,
+		p.WeftCopy,
 		p.WeftPort,
 		p.WeftTunnel,
 	)

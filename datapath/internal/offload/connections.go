@@ -3,9 +3,7 @@ package offload
 import (
 	"errors"
 	"fmt"
-	"runtime"
 	"sync"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -19,31 +17,8 @@ type Connections struct {
 	*bpfObjects
 	template *ebpf.MapSpec
 
-	mu      sync.Mutex
-	made    bool   // the table, whose buckets take 32 MiB
-	refused uint64 // as of the last call of Refused
-}
-
-// A request is the program's struct of that name.
-type request struct {
-	conntrack.Packet
-	operation bpfOperation
-	limit     uint32
-}
-
-// ask runs the program without the allocations of ebpf.Program.Run. It returns failure if it cannot.
-func (c *Connections) ask(r request, failure uint32) uint32 {
-	attr := struct { // of BPF_PROG_TEST_RUN
-		program, result uint32
-		_               [8]uint32
-		contextSize, _  uint32
-		context         unsafe.Pointer
-	}{program: uint32(c.WeftAsk.FD()), contextSize: uint32(unsafe.Sizeof(r)), context: unsafe.Pointer(&r)}
-	_, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_TEST_RUN, uintptr(unsafe.Pointer(&attr)), unsafe.Sizeof(attr))
-	if runtime.KeepAlive(c); errno != 0 {
-		return failure
-	}
-	return attr.result
+	mu   sync.Mutex
+	made bool // the table, whose buckets take 32 MiB
 }
 
 // Open implements conntrack.Table.
@@ -53,7 +28,7 @@ func (c *Connections) Open(zone uint32, limit int) error {
 	}
 	switch err := c.WeftZones.Update(zone, &conntrack.Stats{Limit: int64(limit)}, ebpf.UpdateNoExist); {
 	case errors.Is(err, ebpf.ErrKeyExist):
-		c.ask(request{conntrack.Packet{Tuple: conntrack.Tuple{Zone: zone}}, bpfOperationOPERATION_LIMIT, uint32(limit)}, 0)
+		c.ask(&request{operation: bpfOperationOPERATION_LIMIT, id: zone, amount: uint64(limit)}, 0)
 	case errors.Is(err, unix.E2BIG):
 		return fmt.Errorf("a host that offloads has room for %d stateful layers", c.WeftZones.MaxEntries())
 	case err != nil:
@@ -91,26 +66,21 @@ func (c *Connections) Stats(zone uint32) (s conntrack.Stats) {
 
 // Look implements conntrack.Table.
 func (c *Connections) Look(p *conntrack.Packet) conntrack.State {
-	return conntrack.State(c.ask(request{Packet: *p, operation: bpfOperationOPERATION_LOOK}, uint32(conntrack.Invalid)))
+	r := request{Packet: *p, operation: bpfOperationOPERATION_LOOK}
+	state := c.ask(&r, uint32(conntrack.Invalid))
+	*p = r.Packet
+	return conntrack.State(state)
+}
+
+// Bind implements conntrack.Table.
+func (c *Connections) Bind(p *conntrack.Packet) conntrack.Binding {
+	return conntrack.Binding(c.ask(&request{Packet: *p, operation: bpfOperationOPERATION_BIND}, uint32(conntrack.Full)))
 }
 
 // Pass implements conntrack.Table.
 func (c *Connections) Pass(p *conntrack.Packet) bool {
-	return c.ask(request{Packet: *p, operation: bpfOperationOPERATION_PASS}, 0) != 0
+	return c.ask(&request{Packet: *p, operation: bpfOperationOPERATION_PASS}, 0) != 0
 }
 
 // Sweep implements conntrack.Table.
-func (c *Connections) Sweep() { c.ask(request{operation: bpfOperationOPERATION_SWEEP}, 0) }
-
-// Refused returns how many packets the programs have dropped for a limit since the last call.
-func (c *Connections) Refused() uint64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var host bpfHost
-	if !c.made || c.WeftHost.Lookup(uint32(0), &host) != nil {
-		return 0
-	}
-	before := c.refused
-	c.refused = host.Refused
-	return c.refused - before
-}
+func (c *Connections) Sweep() { c.ask(&request{operation: bpfOperationOPERATION_SWEEP}, 0) }

@@ -1,6 +1,7 @@
 package offload
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"testing"
@@ -66,7 +67,7 @@ func TestTheKernelsTableAgreesWithMemory(t *testing.T) {
 			var reason flow.Reason
 			state := z.Look(&p, inbound, &c)
 			if states[state]++; passes && state != conntrack.Invalid {
-				reason = z.Pass(&p, &c, state)
+				reason = z.Pass(&p, inbound, &c, state)
 			}
 			most = z.Table.Stats(z.ID)
 			most.HandshakeNanoseconds = 0
@@ -89,6 +90,7 @@ func TestTheKernelsTableAgreesWithMemory(t *testing.T) {
 type goPath struct {
 	lookup func(pipeline.Ingress, *packet.Packet) *pipeline.Verdict
 	sent   [][]byte
+	to     byte // the guest that got the last
 	logs   int
 }
 
@@ -96,11 +98,13 @@ func (g *goPath) Resume(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict
 	return g.lookup(in, p)
 }
 func (g *goPath) Log(pipeline.Log, *packet.Packet) { g.logs++ }
+func (g *goPath) Miss(pipeline.Miss)               {}
+func (g *goPath) Scarce(pipeline.Scarce)           {}
 func (g *goPath) MayReject() bool                  { return true }
 func (g *goPath) Flush()                           {}
 
-func (g *goPath) Send(_ *pipeline.Target, p *packet.Packet, _ bool) flow.Reason {
-	g.sent = append(g.sent, slices.Clone(p.Data))
+func (g *goPath) Send(to *pipeline.Target, p *packet.Packet, _ bool) flow.Reason {
+	g.sent, g.to = append(g.sent, slices.Clone(p.Data)), byte(cmp.Or(to.Port, 3))
 	return 0
 }
 
@@ -113,17 +117,27 @@ func (g *goPath) run(in pipeline.Ingress, frame []byte) {
 
 // A host that offloads, with all its caches, must do what plain walks over Memory do.
 func TestStatefulLayersAgreeWithPlainWalks(t *testing.T) {
+	agree(t, 30, sample.Source.Firewalled)
+}
+
+func TestEffectsAgreeWithPlainWalks(t *testing.T) {
+	if did := agree(t, 100, sample.Source.Served); min(did["grew: true in the kernel"], did["grew: false in the kernel"]) < 200 {
+		t.Errorf("too few tunnels: %v", did)
+	}
+}
+
+func agree(t *testing.T, seeds int, network func(sample.Source) *hostproto.Update) map[string]int {
 	r, did := newRig(t), map[string]int{}
-	for seed := range 30 {
+	for seed := range seeds {
 		s, plain := sample.New(seed), pipeline.NewNetwork()
-		r.network.Connections = r.kernel.Connections
+		r.network.Connections, r.network.Meters = r.kernel.Connections, r.kernel.Meters()
 		r.apply(&hostproto.Update{Kind: hostproto.Update_KIND_DELETE})
 		cached, walked := &goPath{lookup: r.cache.Lookup}, &goPath{lookup: func(in pipeline.Ingress, p *packet.Packet) *pipeline.Verdict {
 			v := plain.Walk(in, p)
 			return &v
 		}}
 		for range 3 {
-			u := s.Firewalled()
+			u := network(s)
 			r.apply(u)
 			if change, err := plain.Prepare(u); err != nil || plain.Commit(change) != nil {
 				t.Fatal(err)
@@ -131,17 +145,27 @@ func TestStatefulLayersAgreeWithPlainWalks(t *testing.T) {
 			r.cache.Age(time.Time{}) // which renews the allowance of walks
 			for i := range 150 {
 				from, to := sample.Pick[byte](s, 1, 1, 2, 3), sample.Pick[byte](s, 2, 3)
-				in := pipeline.Ingress{Port: int64(from)}
 				if from != 1 {
 					to = 1
 				}
+				frame := s.Talk(from, to)
+				if v6 := s.OneIn(4); s.OneIn(10) {
+					frame = sample.Guest(from, v6, 40000).SYN(sample.Guest(to, v6, 80), sample.Pick(s, 0, 0, 1), 1100)
+				} else if from == 3 && s.OneIn(3) {
+					frame = sample.Guest(from, v6, 0).VXLAN(sample.Guest(to, v6, 0), 7, frame)
+				}
+				if len(walked.sent) == 1 && len(walked.sent[0]) < 500 && !s.OneIn(4) {
+					if answer := s.Answer(walked.sent[0]); answer != nil {
+						from, frame = walked.to, answer
+					}
+				}
+				in := pipeline.Ingress{Port: int64(from)}
 				if from == 3 {
 					in = pipeline.Ingress{Host: sample.Hosts[0], Label: sample.FloodLabel + 1}
 				}
-				frame := s.Talk(from, to)
 				walked.run(in, frame)
 				what := "in the kernel"
-				if cached.sent, cached.logs = nil, 0; from == 2 || !r.runToEnd(in, frame, to == 3, cached) {
+				if cached.sent, cached.logs = nil, 0; from == 2 || !r.runToEnd(in, frame, walked.to == 3, cached) {
 					what = "in Go"
 					cached.run(in, frame)
 				}
@@ -149,12 +173,16 @@ func TestStatefulLayersAgreeWithPlainWalks(t *testing.T) {
 					t.Fatalf("seed %d, packet %d, %s:\n%x became\n%x, and not\n%x; %d logs, and not %d", seed, i, what, frame, cached.sent, walked.sent, cached.logs, walked.logs)
 				}
 				did[fmt.Sprint(len(walked.sent), " sent ", what)]++
+				if len(walked.sent) == 1 && len(walked.sent[0]) != len(frame) {
+					did[fmt.Sprint("grew: ", len(walked.sent[0]) > len(frame), " ", what)]++
+				}
 			}
 		}
 	}
 	if min(did["0 sent in the kernel"], did["1 sent in the kernel"], did["1 sent in Go"]) < 500 {
 		t.Errorf("too few cases: %v", did)
 	}
+	return did
 }
 
 // runToEnd reports whether the program has seen to a frame, and gives what it has sent to g.

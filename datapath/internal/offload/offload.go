@@ -2,12 +2,12 @@
 //
 // The kernel holds a copy of the flow cache: for each source of packets its
 // masks, and under those the flows. A flow is copied if it drops or has one
-// output, and depends only on what the program parses. Floods with several outputs, meters, logs,
-// rejections, tags, trunks, ARP and neighbour discovery stay in Go.
+// output, and depends only on what the program parses. Floods with several outputs, apps'
+// meters, logs, rejections, the first packet of a connection that is rewritten, tags, trunks,
+// ARP and neighbour discovery stay in Go.
 package offload
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -20,18 +20,18 @@ import (
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/internal/cache"
-	"github.com/weftnet/weft/datapath/internal/conntrack"
-	"github.com/weftnet/weft/datapath/internal/packet"
-	"github.com/weftnet/weft/datapath/internal/pipeline"
 	"github.com/weftnet/weft/datapath/internal/tc"
 )
 
-//go:generate sh -c "go tool bpf2go -target bpfel -tags linux -type action_kind -type operation -type key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/$(cc -print-multiarch)"
+//go:generate sh -c "go tool bpf2go -target bpfel -tags linux -type action_kind -type operation -type key -type loss bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/$(cc -print-multiarch)"
 
 // Kernel is the eBPF implementation of cache.Offload.
 type Kernel struct {
 	// Connections is the table that the programs track in.
 	Connections *Connections
+
+	// Copier, if it is set before the first flow, is called for the first that has a mirror.
+	Copier Copier
 
 	objects bpfObjects
 
@@ -40,7 +40,12 @@ type Kernel struct {
 	routes  map[netip.Addr]Route
 	sources map[uint64]*source
 	flows   map[*cache.Flow]bpfFlowKey
-	lastID  uint32 // of a mask
+	lastID  uint32              // of a mask or a destination
+	lost    [len(losses)]uint64 // as of the last call of Losses
+
+	copies       bool // the copier is there
+	destinations map[bpfAction]*destination
+	mirrors      map[*cache.Flow][]bpfAction
 }
 
 // A Port is the interface behind a local port.
@@ -56,7 +61,7 @@ type Port struct {
 // A Route is the interface through which another host is reached.
 type Route struct{ Ifindex, MTU int }
 
-// A source is where packets come from: a port, a host and a label, or a stage and a state.
+// A source is where packets come from: a port, a host and a label, or a stage, a state and a choice.
 type source struct {
 	missIfindex uint32
 	masks       []*mask
@@ -85,6 +90,7 @@ func Load(tunnelIP netip.Addr, firstSourcePort uint16) (*Kernel, error) {
 	k := &Kernel{
 		ports: map[int64]Port{}, routes: map[netip.Addr]Route{},
 		sources: map[uint64]*source{}, flows: map[*cache.Flow]bpfFlowKey{},
+		destinations: map[bpfAction]*destination{}, mirrors: map[*cache.Flow][]bpfAction{},
 	}
 	_ = rlimit.RemoveMemlock() // matters only before Linux 5.11, and then loading fails
 	switch err := spec.LoadAndAssign(&k.objects, nil); {
@@ -111,6 +117,7 @@ func (k *Kernel) SetPort(id int64, p Port) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.ports[id] = p
+	_ = k.objects.WeftVitals.Update(uint32(p.Ifindex), &bpfVitals{}, ebpf.UpdateNoExist) // it may have them, and forwards without
 	s := k.source(uint64(p.Ifindex))
 	s.missIfindex = uint32(p.MissIfindex)
 	return k.store(uint64(p.Ifindex), s)
@@ -123,6 +130,7 @@ func (k *Kernel) RemovePort(id int64) {
 	defer k.mu.Unlock()
 	if p, ok := k.ports[id]; ok {
 		delete(k.ports, id)
+		_ = k.objects.WeftVitals.Delete(uint32(p.Ifindex))
 		s := k.source(uint64(p.Ifindex))
 		s.missIfindex = 0
 		_ = k.store(uint64(p.Ifindex), s) // at worst its misses go to a TAP that is gone
@@ -160,76 +168,6 @@ func (k *Kernel) store(id uint64, s *source) error {
 	return k.objects.WeftSources.Put(id, &value)
 }
 
-func kernelKey(k flow.Key) (words bpfKey) {
-	copy(words.W[:], k[:])
-	return words
-}
-
-// visible reports whether the program can tell that a packet belongs to f.
-func visible(f *cache.Flow) bool {
-	if slices.Max(f.Mask[len(bpfKey{}.W):]) != 0 {
-		return false
-	}
-	// A flow that only packets the program leaves to Go can match would waste a mask.
-	ethType := f.Key.Uint(flow.EthType)
-	return f.Mask.Uint(flow.EthType) != flow.EthType.Mask().Lo || ethType == flow.EthIPv4 || ethType == flow.EthIPv6
-}
-
-// stageID leaves the low bits for a state. No interface's index has the top one.
-func stageID(s pipeline.Stage) uint32 {
-	if s.Inbound {
-		return 1<<31 | s.Zone.ID<<4 | 1<<3
-	}
-	return 1<<31 | s.Zone.ID<<4
-}
-
-// translate returns the kernel's form of a flow's source and verdict.
-func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
-	if f.In.Trunk != (pipeline.Trunk{}) {
-		return value, false
-	}
-	if f.In.Zone != nil {
-		value.Source = uint64(stageID(f.In.Stage) | uint32(f.In.State))
-	} else if f.In.Port != 0 {
-		value.Source = uint64(k.ports[f.In.Port].Ifindex)
-	} else {
-		value.Source = flow.IP(f.In.Host).Lo<<32 | uint64(f.In.Label)
-	}
-	if value.Source == 0 || len(f.Outputs) > 1 || f.Metered() || len(f.Logs) > 0 || !visible(f) || f.In.State == conntrack.Related || f.In.State == conntrack.Untracked {
-		return value, false
-	}
-	if f.Passes {
-		value.Action.Passes = 1
-	}
-	if len(f.Outputs) == 0 {
-		return value, true
-	}
-
-	out, action := f.Outputs[0], &value.Action
-	if out.ToApp() || out.Trunk != (pipeline.Trunk{}) || out.Answer != (flow.MAC{}) || out.Reject != 0 || f.Looped || !packet.InPlace(out.Edits) {
-		return value, false
-	}
-	for _, e := range out.Edits {
-		action.Rewrites, value.SetMask, value.SetValue = 1, kernelKey(e.Mask), kernelKey(e.Value)
-	}
-	if out.Zone != nil {
-		action.Kind, action.Label = bpfActionKindACTION_STAGE, stageID(out.Stage)
-		return value, true
-	}
-	if out.Port == 0 {
-		route, host := k.routes[out.Host], out.Host.As4()
-		action.Kind, action.Host, action.Label = bpfActionKindACTION_TUNNEL, binary.NativeEndian.Uint32(host[:]), out.Label
-		action.Ifindex, action.MaxFrame = uint32(route.Ifindex), uint32(route.MTU-packet.VXLANOverhead+packet.EthLen)
-		return value, route.Ifindex != 0
-	}
-	port := k.ports[out.Port]
-	action.Kind, action.Ifindex, action.MaxFrame = bpfActionKindACTION_PORT, uint32(port.Ifindex), uint32(port.MTU+packet.EthLen)
-	if port.GuestMAC != (flow.MAC{}) {
-		action.Kind, action.GuestMac = bpfActionKindACTION_PEER, port.GuestMAC.Value().Lo
-	}
-	return value, port.Ifindex != 0
-}
-
 // Install implements cache.Offload.
 func (k *Kernel) Install(f *cache.Flow) bool {
 	k.mu.Lock()
@@ -238,6 +176,18 @@ func (k *Kernel) Install(f *cache.Flow) bool {
 	if !ok {
 		return false
 	}
+	held, ok := k.addMirrors(f, &value.Action)
+	if !ok || !k.install(f, &value) {
+		k.releaseMirrors(held)
+		return false
+	}
+	if held != nil {
+		k.mirrors[f] = held
+	}
+	return true
+}
+
+func (k *Kernel) install(f *cache.Flow, value *bpfFlow) bool {
 	s, bits := k.source(value.Source), kernelKey(f.Mask)
 	i := slices.IndexFunc(s.masks, func(m *mask) bool { return m.bits == bits })
 	if i < 0 {
@@ -251,7 +201,7 @@ func (k *Kernel) Install(f *cache.Flow) bool {
 	m.flows++
 	key := bpfFlowKey{Source: value.Source, Masked: kernelKey(f.Key.And(&f.Mask))}
 	key.Masked.W[0] |= uint64(m.id) << 32
-	if m.flows == 1 && k.store(value.Source, s) != nil || k.objects.WeftFlows.Update(&key, &value, ebpf.UpdateNoExist) != nil {
+	if m.flows == 1 && k.store(value.Source, s) != nil || k.objects.WeftFlows.Update(&key, value, ebpf.UpdateNoExist) != nil {
 		k.releaseMask(key) // the maps are full, and the flow stays in Go
 		return false
 	}
@@ -275,6 +225,8 @@ func (k *Kernel) Remove(f *cache.Flow) flow.Counters {
 	key := k.flows[f]
 	delete(k.flows, f)
 	defer k.releaseMask(key)
+	defer k.releaseMirrors(k.mirrors[f])
+	delete(k.mirrors, f)
 	// In one step, so that no packet passes uncounted in between. That needs Linux 5.14.
 	if value := new(bpfFlow); k.objects.WeftFlows.LookupAndDelete(&key, value) == nil {
 		return flow.Counters{Packets: value.Packets, Bytes: value.Bytes}
@@ -297,4 +249,24 @@ func (k *Kernel) read(key *bpfFlowKey) flow.Counters {
 		return flow.Counters{} // the flow then looks idle, ages out and is made again
 	}
 	return flow.Counters{Packets: value.Packets, Bytes: value.Bytes}
+}
+
+var losses = [bpfLossLOSSES]flow.Reason{
+	bpfLossLOSS_CONNECTION_LIMIT: flow.DropConnectionLimit, bpfLossLOSS_RATE_LIMIT: flow.DropRateLimit, bpfLossLOSS_SEND_FAILED: flow.DropSendFailed,
+}
+
+// Losses returns the packets that the programs have dropped since the last call, though their flows do not.
+func (k *Kernel) Losses() map[flow.Reason]uint64 {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	var host bpfHost
+	if k.objects.WeftHost.Lookup(uint32(0), &host) != nil || host.Dropped == k.lost {
+		return nil
+	}
+	counts := map[flow.Reason]uint64{}
+	for i, reason := range losses {
+		counts[reason] = host.Dropped[i] - k.lost[i]
+	}
+	k.lost = host.Dropped
+	return counts
 }

@@ -100,7 +100,7 @@ func (r *rig) runProgram(program *ebpf.Program, data []byte) (netlink.TcAct, []b
 	if err != nil {
 		r.Fatalf("%v on %x", err, data)
 	}
-	if r.packets() > before || r.kernel.Connections.Refused() > 0 {
+	if r.packets() > before || len(r.kernel.Losses()) > 0 {
 		return netlink.TcAct(result), options.DataOut
 	}
 	want := missed

@@ -14,6 +14,9 @@ const (
 	CWR = 0x80
 )
 
+// CongestionExperienced is flow.IPECN's mark (RFC 3168, section 5).
+const CongestionExperienced = 3
+
 // IsIP reports whether the packet has an IP header that can be read.
 func (p *Packet) IsIP() bool { return p.l4 != 0 && !p.raw }
 

@@ -7,10 +7,14 @@ import (
 )
 
 // An Edit is one step in changing a packet: a Rewrite if Kind is
-// flow.ActionSet, and otherwise a push, a pop or a copy of a TTL.
+// flow.ActionSet, and otherwise a push, a pop, a copy of a TTL, Encap or Decap.
 type Edit struct {
 	Kind    flow.ActionKind
 	EthType uint16
+	// With a rewrite: the most that a TCP SYN may announce, unless it is zero, and
+	// whether the addresses change in what an ICMP error quotes too.
+	MSS    uint16
+	Quoted bool
 	Rewrite
 }
 
@@ -31,7 +35,17 @@ func (p *Packet) CopyFrom(other *Packet) {
 // zero, or why the result cannot be sent.
 func (p *Packet) Edit(e *Edit) flow.Reason {
 	switch ethType := p.Key.Uint(flow.EthType); {
+	case e.Kind == Encap:
+		return p.encap(&e.Value)
+	case e.Kind == Decap:
+		return p.decap()
 	case e.Kind == flow.ActionSet:
+		if e.MSS != 0 {
+			p.clampMSS(e.MSS)
+		}
+		if e.Quoted {
+			p.followAddresses(&e.Rewrite)
+		}
 		if p.rewrite(&e.Rewrite); !e.Retypes() {
 			return 0
 		}

@@ -271,6 +271,9 @@ func (p *Packet) parseTransport(proto uint8, frag uint64, icmp uint8) flow.Reaso
 		if len(b) < udpLen {
 			return flow.DropMalformedTransport
 		}
+		if be.Uint16(b[2:]) == VXLANPort && frag == 0 {
+			p.parseVNI(b)
+		}
 	case flow.ProtoSCTP:
 		if len(b) < sctpLen {
 			return flow.DropMalformedTransport

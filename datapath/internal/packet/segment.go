@@ -130,6 +130,10 @@ func (p *Packet) makePartial() bool {
 // where that is chance, finishing it gives the same checksum again.
 func (p *Packet) RecoverOffload(mtu int) {
 	field, pseudo := p.transport()
+	if p.isVXLAN() && be.Uint16(field) == 0 {
+		p.recoverNested()
+		return
+	}
 	if field == nil || be.Uint16(field) != pseudo || p.l4+60 > MaxHead {
 		return
 	}

@@ -62,7 +62,7 @@ func (w *walk) decrement(f flow.Field) bool {
 // answer reports whether the packet is a question for which the host can reply.
 // The reply goes straight to the endpoint that asked, about what it asked.
 func (w *walk) answer(owner flow.MAC) bool {
-	if w.origin == nil || len(w.edits) > 0 || owner == (flow.MAC{}) {
+	if w.origin == nil || w.mirrored || len(w.edits) > 0 || owner == (flow.MAC{}) {
 		return false
 	}
 	asked := w.has(flow.ARPOp) && w.written.Uint(flow.ARPOp) == 0 && w.read(flow.ARPOp) == flow.ARPRequest ||

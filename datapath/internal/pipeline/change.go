@@ -14,7 +14,7 @@ import (
 )
 
 // A Change is the checked difference between a network and an update.
-// Once its zones are open, committing it cannot fail, which is what makes an update atomic.
+// Once it is open, committing it cannot fail, which is what makes an update atomic.
 type Change struct {
 	// OldPorts go and NewPorts come. A port that changed is in both.
 	OldPorts, NewPorts map[int64]*Port
@@ -30,10 +30,13 @@ type Change struct {
 	program            programChange
 	groups             map[string]*ruleGroup // nil for one that goes
 	sets               map[string]*addressSet
+	mappings           map[string]*mappingTable
 }
 
 // Empty reports whether the update said nothing new.
-func (c *Change) Empty() bool { return !c.rewires() && c.ProgramSize()+len(c.groups)+len(c.sets) == 0 }
+func (c *Change) Empty() bool {
+	return !c.rewires() && c.ProgramSize()+len(c.groups)+len(c.sets)+len(c.mappings) == 0
+}
 
 // rewires reports whether it changes more than the app's part.
 func (c *Change) rewires() bool {
@@ -150,6 +153,9 @@ func (n *Network) attach(p *Port, msg *hostproto.Attachment) error {
 		return fmt.Errorf("its MAC has %d bytes", len(msg.Mac))
 	}
 	p.Interface, p.MAC = msg.Interface, flow.MAC(msg.Mac)
+	if err := errors.Join(n.addMeters(p, n.ports[p.ID], msg.Meters), p.addChecks()); err != nil {
+		return err
+	}
 	for _, msg := range msg.Layers {
 		if err := n.addLayer(p, n.ports[p.ID], msg); err != nil {
 			return err
@@ -211,14 +217,14 @@ func (n *Network) checkPlaces(c *Change) error {
 	return nil
 }
 
-// Commit makes a change that Prepare returned for the network as it is now, unless its zones cannot be opened.
+// Commit makes a change that Prepare returned for the network as it is now, unless it cannot be opened.
 func (n *Network) Commit(c *Change) error {
-	if err := c.OpenZones(); err != nil {
+	if err := c.Open(); err != nil {
 		return err
 	}
 	n.CommitTopology(c)
 	n.CommitProgram(c)
-	c.CloseZones()
+	c.Close()
 	return nil
 }
 
@@ -257,10 +263,12 @@ func (n *Network) CommitTopology(c *Change) {
 	n.node, n.wiring = c.node, c.NewWiring
 	commitNamed(&n.groups, c.groups)
 	commitNamed(&n.sets, c.sets)
+	commitNamed(&n.mappings, c.mappings)
 	for id, sp := range c.plugged {
 		if sp.portCounters = counters[place{id, sp.number}]; sp.portCounters == nil {
 			sp.portCounters = new(portCounters)
 		}
 		n.plug(n.switches[id], sp, +1)
 	}
+	n.commitMeters(c)
 }

@@ -23,6 +23,10 @@ type headers struct {
 	// The bits of key that were set since. Looking at them does not narrow the
 	// verdict.
 	written flow.Key
+	// What goes with those: see packet.Edit.
+	mss    uint16
+	quoted bool
+	nested bool // the last edit is a layer's tunnel, whose key owes nothing to the packet
 }
 
 // setContext starts a switch or a layer, which pass nothing on to each other.
@@ -32,6 +36,9 @@ func (w *walk) setContext(port flow.Port) {
 }
 
 func (w *walk) consult(mask flow.Key) {
+	if w.nested {
+		return
+	}
 	if mask = mask.AndNot(&w.written); len(w.edits) == 0 {
 		w.Mask = w.Mask.Or(&mask)
 	} else if mask != (flow.Key{}) {
@@ -122,10 +129,16 @@ func (w *walk) popVLAN(e packet.Edit) bool {
 // allEdits returns what turns the packet that came in into this copy.
 func (w *walk) allEdits() []packet.Edit {
 	mask := w.written.AndNot(&contextMask)
-	if mask == (flow.Key{}) {
+	if mask == (flow.Key{}) && w.mss == 0 {
 		return w.edits
 	}
-	return append(slices.Clip(w.edits), packet.Edit{Kind: flow.ActionSet, Rewrite: packet.Rewrite{Value: w.key.And(&mask), Mask: mask}})
+	set := packet.Edit{Kind: flow.ActionSet, MSS: w.mss, Quoted: w.quoted, Rewrite: packet.Rewrite{Value: w.key.And(&mask), Mask: mask}}
+	if w.nested && set.Plain() { // the tunnel can have those headers from the start
+		edits := slices.Clone(w.edits)
+		edits[len(edits)-1].Value = w.key.AndNot(&contextMask)
+		return edits
+	}
+	return append(slices.Clip(w.edits), set)
 }
 
 // maxEdits bounds the work that each output of a cached flow can ask for.

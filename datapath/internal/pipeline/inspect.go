@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -80,14 +81,14 @@ func (n *Network) Layers() (counters []*hostproto.LayerCounter, connections []*h
 			for _, g := range l.groups {
 				add(p.ID, g)
 			}
-			if !l.stateful {
+			if !l.tracks() {
 				continue
 			}
 			s := l.zone.Table.Stats(l.zone.ID)
 			connections = append(connections, &hostproto.Connections{
 				Port: p.ID, Layer: l.name, Limit: uint32(s.Limit), Open: uint64(max(s.Open(), 0)), HalfOpen: uint64(max(s.HalfOpen(), 0)),
 				OpenedLately: l.zone.Lately(), Opened: s.Opened, Refused: s.Refused, Resets: s.Resets, Congested: s.Congested,
-				Handshakes: s.Handshakes, HandshakeNanoseconds: s.HandshakeNanoseconds,
+				Exhausted: l.zone.Exhausted(), Handshakes: s.Handshakes, HandshakeNanoseconds: s.HandshakeNanoseconds,
 			})
 		}
 	}
@@ -121,13 +122,24 @@ type exits struct {
 
 func (e *exits) Flush()                  {}
 func (e *exits) Log(Log, *packet.Packet) {}
+func (e *exits) Miss(Miss)               {}
+func (e *exits) Scarce(Scarce)           {}
 func (e *exits) MayReject() bool         { return false }
 
 func (e *exits) Resume(in Ingress, p *packet.Packet) *Verdict {
-	return new(e.network.walk(in, p, e.Trace))
+	steps := len(e.Steps)
+	v := e.network.walk(in, p, e.Trace)
+	if v.Bind.Needed() { // the next walk says it all again
+		e.Steps = e.Steps[:steps]
+	}
+	return &v
 }
 
 func (e *exits) Send(to *Target, p *packet.Packet, _ bool) flow.Reason {
+	if to.Check {
+		e.Steps = append(e.Steps, &hostproto.Trace_Step{Event: "the host takes it for the answer to a health check"})
+		return 0
+	}
 	exit := &hostproto.Trace_Exit{Port: to.Port, Label: to.Label, PacketIn: to.ToApp(), Answer: to.Answer != flow.MAC{}}
 	if exit.Frame = slices.Clone(p.Data); exit.Answer {
 		exit.Frame = p.Answer(nil, to.Answer)
@@ -160,18 +172,18 @@ func (w *walk) noteRule(place, owner string, r *rule) {
 	step := &hostproto.Trace_Step{Place: place, Event: "no rule matches"}
 	if r != nil {
 		step.Event = fmt.Sprintf("priority %d: %v -> %s", r.Priority, r.Match, r.Instructions())
-		step.Origin, step.Owner = r.Origin, owner
+		step.Origin, step.Owner = r.Origin, cmp.Or(owner, "provider")
 	}
 	w.addNote(step)
 }
 
-func (w *walk) noteLayer(p *Port, l *layer, group, event string, r *layerRule) {
-	step := &hostproto.Trace_Step{Place: fmt.Sprintf("layer %s of %s", l.name, p.msg.Endpoint), Event: event}
+func (w *walk) noteLayer(c crossing, group, event string, r *layerRule) {
+	step := &hostproto.Trace_Step{Place: fmt.Sprintf("layer %s of %s", c.name, c.port.msg.Endpoint), Event: event}
 	if group != "" {
 		step.Place += ", group " + group
 	}
 	if r != nil {
-		step.Origin, step.Owner = r.Origin, "provider"
+		step.Origin, step.Owner = r.Origin, cmp.Or(c.owner, "provider")
 	}
 	w.addNote(step)
 }
@@ -205,25 +217,23 @@ func shorten(text string) string {
 func (n *Network) Describe(in Ingress, key *flow.Key, v *Verdict) *hostproto.Flow {
 	var steps []string
 	for _, g := range v.gates {
-		if g.meter.reason == flow.DropBandwidth {
+		if g.meter.policer != nil {
+			steps = append(steps, "meter "+g.meter.name)
+		} else if g.meter.reason == flow.DropBandwidth {
 			steps = append(steps, fmt.Sprintf("limit %d kbit/s", g.meter.Bands[0].Rate))
 		} else {
 			steps = append(steps, fmt.Sprint("meter ", g.meter.ID))
 		}
 	}
-	for _, out := range v.Outputs {
-		var words []string
-		for _, e := range out.Edits {
-			if e.Kind == flow.ActionSet {
-				after := key.AndNot(&e.Mask).Or(&e.Value)
-				words = append(words, fmt.Sprint("set ", flow.MatchOf(&after, &e.Mask)))
-			} else {
-				words = append(words, flow.Action{Kind: e.Kind, Value: flow.Uint(uint64(e.EthType))}.String())
-			}
-		}
-		steps = append(steps, strings.Join(append(words, "to "+n.describeTarget(out.Target)), " "))
+	for _, out := range v.Mirrors {
+		steps = append(steps, "mirror: "+n.describeOutput(key, &out))
 	}
-	if v.Drop != 0 {
+	for _, out := range v.Outputs {
+		steps = append(steps, n.describeOutput(key, &out))
+	}
+	if v.Bind.Needed() {
+		steps = append(steps, "open a connection")
+	} else if v.Drop != 0 {
 		steps = append(steps, "drop "+v.Drop.String())
 	}
 	from := n.describeTarget(Target{Port: in.Port, Host: in.Host, Trunk: in.Trunk, Label: in.Label, Stage: in.Stage})
@@ -233,6 +243,26 @@ func (n *Network) Describe(in Ingress, key *flow.Key, v *Verdict) *hostproto.Flo
 	return &hostproto.Flow{
 		From: from, Match: flow.MatchOf(key, &v.Mask).String(), Verdict: shorten(strings.Join(steps, ", ")),
 	}
+}
+
+func (n *Network) describeOutput(key *flow.Key, out *Output) string {
+	var words []string
+	for _, e := range out.Edits {
+		switch after := key.AndNot(&e.Mask).Or(&e.Value); {
+		case e.Kind == packet.Encap:
+			words = append(words, fmt.Sprint("encap ", flow.MatchOf(&e.Value, new(flow.MaskOf(flow.IPv6Src, flow.IPv6Dst)))))
+		case e.Kind == packet.Decap:
+			words = append(words, "decap")
+		case e.Kind != flow.ActionSet:
+			words = append(words, flow.Action{Kind: e.Kind, Value: flow.Uint(uint64(e.EthType))}.String())
+		case e.Mask != flow.Key{}:
+			words = append(words, fmt.Sprint("set ", flow.MatchOf(&after, &e.Mask)))
+		}
+		if e.MSS != 0 {
+			words = append(words, fmt.Sprint("mss ", e.MSS))
+		}
+	}
+	return strings.Join(append(words, "to "+n.describeTarget(out.Target)), " ")
 }
 
 func (n *Network) describeTarget(t Target) string {
@@ -247,6 +277,8 @@ func (n *Network) describeTarget(t Target) string {
 		return describeHop(t.back())
 	case p == nil:
 		return "a removed endpoint"
+	case t.Check:
+		return "the health checks"
 	case t.Reject != 0:
 		return "its sender, as a rejection"
 	case t.Zone != nil:

@@ -62,6 +62,8 @@ func (g *guarded) Resume(in Ingress, p *packet.Packet) *Verdict {
 func (g *guarded) Log(l Log, p *packet.Packet) {
 	g.logs = append(g.logs, fmt.Sprint(p.Summary(), " ", l.Dropped))
 }
+func (g *guarded) Miss(m Miss)     { g.logs = append(g.logs, fmt.Sprint("miss ", m.Table, " ", m.Address)) }
+func (g *guarded) Scarce(s Scarce) { g.logs = append(g.logs, fmt.Sprint("scarce ", s.Refused)) }
 func (g *guarded) MayReject() bool { return true }
 func (g *guarded) Flush()          {}
 

@@ -6,6 +6,7 @@ import (
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/internal/bucket"
 	"github.com/weftnet/weft/datapath/internal/packet"
+	"github.com/weftnet/weft/datapath/internal/police"
 )
 
 type meter struct {
@@ -14,6 +15,10 @@ type meter struct {
 	counter *Counter
 	buckets []*bucket.Bucket
 	bands   []Counter
+
+	// One of a port's has these in place of all but the reason.
+	name    string
+	policer *police.Meter
 }
 
 func newMeter(m flow.Meter) *meter {
@@ -28,14 +33,23 @@ func newMeter(m flow.Meter) *meter {
 	return live
 }
 
+var dropBand flow.Band
+
 // measure returns the band that applies to a packet, or nil. It charges for the
 // frames that the packet is on a wire.
 func (m *meter) measure(now time.Time, p *packet.Packet) *flow.Band {
+	onWire := len(p.Data) + (p.Segments()-1)*p.HeadLen()
+	if m.policer != nil {
+		if m.policer.Take(onWire) {
+			return nil
+		}
+		return &dropBand
+	}
 	one := flow.Counters{Packets: 1, Bytes: uint64(len(p.Data))}
 	m.counter.Add(one)
 	cost := float64(p.Segments())
 	if !m.PerPacket {
-		cost = float64(len(p.Data)+(p.Segments()-1)*p.HeadLen()) * 8 / 1000
+		cost = float64(onWire) * 8 / 1000
 	}
 	applies := -1
 	for i, b := range m.buckets {

@@ -26,13 +26,15 @@ import (
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/datapath/internal/classifier"
 	"github.com/weftnet/weft/datapath/internal/conntrack"
+	"github.com/weftnet/weft/datapath/internal/police"
 )
 
 // A Network is one tenant network as this host sees it. All methods may run
 // together, except those that commit.
 type Network struct {
-	// Connections is where stateful layers keep theirs. It may be replaced before the first change.
+	// Where layers keep their connections and meters. They may be replaced before the first change.
 	Connections conntrack.Table
+	Meters      police.Table
 
 	switches map[int64]*virtualSwitch
 	ports    map[int64]*Port
@@ -42,15 +44,18 @@ type Network struct {
 	node     int64              // that this is
 	wiring   *Wiring
 	// What its ports' layers share, by name.
-	groups map[string]*ruleGroup
-	sets   map[string]*addressSet
+	groups   map[string]*ruleGroup
+	sets     map[string]*addressSet
+	mappings map[string]*mappingTable
+	pools    map[string]*police.Pool
+	layers   int // how many its ports have
 }
 
 // NewNetwork returns an empty network.
 func NewNetwork() *Network {
 	return &Network{
-		Connections: new(conntrack.Memory),
-		switches:    map[int64]*virtualSwitch{}, ports: map[int64]*Port{}, links: map[int64]*hostproto.Link{},
+		Connections: new(conntrack.Memory), Meters: new(police.Memory),
+		switches: map[int64]*virtualSwitch{}, ports: map[int64]*Port{}, links: map[int64]*hostproto.Link{},
 		labels: map[uint32]receiver{}, hosts: map[netip.Addr]int{}, wiring: unwired,
 	}
 }
@@ -124,9 +129,14 @@ type Port struct {
 	Interface string
 	MAC       flow.MAC
 
-	msg    *hostproto.Port
-	layers []*layer // from the guest outwards
+	msg        *hostproto.Port
+	layers     []*layer // from the guest outwards
+	meters     map[string]*meter
+	meterSpecs []flow.LayerMeter
 }
+
+// Checks returns those of a port that is on this host.
+func (p *Port) Checks() []*hostproto.Check { return p.msg.GetAttachment().GetChecks() }
 
 func (p *Port) place() place { return place{p.msg.Switch, flow.Port(p.msg.Number)} }
 
@@ -189,6 +199,7 @@ func (n *Network) plug(sw *virtualSwitch, sp *switchPort, delta int) {
 		return
 	}
 	setOrDelete(n.ports, p.ID, p, add)
+	n.layers += delta * len(p.layers)
 	if p.hasPaths() {
 		setOrDelete(sw.local, sp.number, sp, add && !sp.down)
 		return

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 
 	"google.golang.org/protobuf/proto"
@@ -13,6 +12,7 @@ import (
 	"github.com/weftnet/weft/datapath/hostproto"
 	"github.com/weftnet/weft/datapath/internal/classifier"
 	"github.com/weftnet/weft/datapath/internal/conntrack"
+	"github.com/weftnet/weft/datapath/internal/health"
 )
 
 // This file compiles ports' layers, and what they share. That is done as a change is
@@ -28,29 +28,34 @@ const (
 
 // A layer has either tables or groups. A flow.Layer that has both makes two.
 type layer struct {
-	name   string
-	tables [2]*classifier.Table[*rule] // by direction; nil passes all
+	name, owner string
+	tables      [2]*classifier.Table[*rule] // by direction; nil passes all
 
-	groups   []*ruleGroup
-	stateful bool
-	zone     *conntrack.Zone // names a layer of groups, and is opened if that is stateful
+	groups              []*ruleGroup
+	stateful, selective bool
+	hidden              bool            // it is the health checks'
+	zone                *conntrack.Zone // names a layer of groups, and is opened if that tracks
+	tunnels             *tunnels
 }
+
+func (l *layer) tracks() bool { return l.stateful || l.selective }
 
 type ruleGroup struct {
 	msg      *hostproto.RuleGroup
 	rules    [2][]layerRule
 	lists    [2]*classifier.List
 	counters map[counterID]*Counter
+
+	binders [2][]*layerRule
+	decaps  bool // any rule does
+	// Of the outbound rules, whose replies may come in a tunnel: their VNIs and their tables.
+	vnis    map[uint32]bool
+	lookups []string
 }
 
 type counterID struct {
 	direction
 	cookie uint64
-}
-
-type layerRule struct {
-	flow.LayerRule
-	counter *Counter
 }
 
 // newGroup takes over the counters of the group that it replaces, which may be nil.
@@ -65,11 +70,45 @@ func newGroup(msg *hostproto.RuleGroup, decoded *flow.RuleGroup, old *ruleGroup)
 		for i, r := range rules {
 			id := counterID{direction(d), r.Cookie}
 			g.counters[id] = cmp.Or(g.counters[id], had[id], new(Counter))
-			matches[i], g.rules[d][i] = r.Match, layerRule{r, g.counters[id]}
+			matches[i], g.rules[d][i] = r.Match, layerRule{LayerRule: r, counter: g.counters[id]}
+			g.index(direction(d), &g.rules[d][i])
 		}
 		g.lists[d] = classifier.NewList(matches)
 	}
 	return g
+}
+
+func (g *ruleGroup) index(d direction, r *layerRule) {
+	if r.compile(); !r.binds() {
+		return
+	}
+	g.binders[d], g.decaps = append(g.binders[d], r), g.decaps || r.Decap != nil
+	if r.Lookup != "" && d == outbound && !slices.Contains(g.lookups, r.Lookup) {
+		g.lookups = append(g.lookups, r.Lookup)
+	}
+	for _, e := range append([]*effect{nil}, r.picks...) {
+		if t := r.encap(e); t != nil && g.vnis == nil {
+			g.vnis = map[uint32]bool{t.VNI: true}
+		} else if t != nil {
+			g.vnis[t.VNI] = true
+		}
+	}
+}
+
+// addChecks puts the layer that serves a port's health checks next to its guest.
+func (p *Port) addChecks() error {
+	for _, c := range p.Checks() {
+		if err := health.Validate(c); err != nil {
+			return err
+		}
+	}
+	if len(p.Checks()) > 0 {
+		g := health.Group(p.Checks())
+		p.layers = append(p.layers, &layer{
+			name: "health checks", hidden: true, zone: conntrack.NewZone(nil), groups: []*ruleGroup{newGroup(&hostproto.RuleGroup{Name: g.Name}, &g, nil)},
+		})
+	}
+	return nil
 }
 
 // addLayer compiles a layer of a port. old is the port that this replaces, or nil.
@@ -79,17 +118,17 @@ func (n *Network) addLayer(p, old *Port, msg *hostproto.Layer) error {
 		return err
 	}
 	if len(msg.Out)+len(msg.In) > 0 {
-		p.layers = append(p.layers, &layer{name: msg.Name, tables: [2]*classifier.Table[*rule]{newTable(decoded.Out), newTable(decoded.In)}})
+		p.layers = append(p.layers, &layer{name: msg.Name, owner: msg.Owner, tables: [2]*classifier.Table[*rule]{newTable(decoded.Out), newTable(decoded.In)}})
 	}
-	if len(msg.Groups) == 0 && !msg.Stateful {
+	if len(msg.Groups) == 0 && !msg.Stateful && !msg.Selective {
 		return nil
 	}
 	if p.layerNamed(msg.Name) != nil {
 		return fmt.Errorf("it has two layers named %q", msg.Name)
 	}
-	l, was := &layer{name: msg.Name, stateful: msg.Stateful}, cmp.Or(old.layerNamed(msg.Name), &layer{})
-	if l.zone = was.zone; l.zone == nil || was.stateful != l.stateful {
-		l.zone = conntrack.NewZone(n.Connections)
+	l, was := &layer{name: msg.Name, owner: msg.Owner, stateful: msg.Stateful, selective: msg.Selective}, cmp.Or(old.layerNamed(msg.Name), &layer{})
+	if l.zone, l.tunnels = was.zone, was.tunnels; l.zone == nil || was.tracks() != l.tracks() {
+		l.zone, l.tunnels = conntrack.NewZone(n.Connections), new(tunnels)
 	}
 	for i, g := range msg.Groups {
 		var replaced *ruleGroup
@@ -113,73 +152,21 @@ func newTable(rules []flow.Rule) (t *classifier.Table[*rule]) {
 // layerNamed returns a layer of groups, or nil. So may the port be.
 func (p *Port) layerNamed(name string) *layer {
 	for i := 0; p != nil && i < len(p.layers); i++ {
-		if l := p.layers[i]; l.zone != nil && l.name == name {
+		if l := p.layers[i]; l.zone != nil && !l.hidden && l.name == name {
 			return l
 		}
 	}
 	return nil
 }
 
-// Zones returns those of the port's stateful layers.
+// Zones returns those of the port's layers that track.
 func (p *Port) Zones() (zones []*conntrack.Zone) {
 	for _, l := range p.layers {
-		if l.stateful {
+		if l.tracks() {
 			zones = append(zones, l.zone)
 		}
 	}
 	return zones
-}
-
-// An addressSet is ranges of addresses in order, which do not overlap.
-type addressSet struct {
-	msg    *hostproto.AddressSet
-	ranges []addressRange
-}
-
-type addressRange struct{ first, last address }
-
-type address struct {
-	ipv6 bool
-	flow.Value
-}
-
-func (a address) compare(b address) int {
-	if a.ipv6 != b.ipv6 {
-		if a.ipv6 {
-			return 1
-		}
-		return -1
-	}
-	return cmp.Or(cmp.Compare(a.Hi, b.Hi), cmp.Compare(a.Lo, b.Lo))
-}
-
-func rangeOf(p netip.Prefix) addressRange {
-	first, free := address{p.Addr().Is6(), flow.IP(p.Masked().Addr())}, p.Addr().BitLen()-p.Bits()
-	last := first
-	last.Hi, last.Lo = last.Hi|(1<<max(free-64, 0)-1), last.Lo|(1<<free-1)
-	return addressRange{first, last}
-}
-
-func newSet(msg *hostproto.AddressSet) (*addressSet, error) {
-	prefixes, err := msg.Decode()
-	all := make([]addressRange, len(prefixes))
-	for i, p := range prefixes {
-		all[i] = rangeOf(p)
-	}
-	// Two prefixes overlap only if one holds the other, which then comes first.
-	slices.SortFunc(all, func(a, b addressRange) int { return cmp.Or(a.first.compare(b.first), b.last.compare(a.last)) })
-	s := &addressSet{msg: msg, ranges: all[:0]}
-	for _, r := range all {
-		if n := len(s.ranges); n == 0 || r.first.compare(s.ranges[n-1].last) > 0 {
-			s.ranges = append(s.ranges, r)
-		}
-	}
-	return s, err
-}
-
-func (s *addressSet) has(a address) bool {
-	i, _ := slices.BinarySearchFunc(s.ranges, a, func(r addressRange, a address) int { return r.last.compare(a) })
-	return i < len(s.ranges) && s.ranges[i].first.compare(a) <= 0
 }
 
 type named interface {
@@ -210,7 +197,7 @@ func diffNamed[T any, M named](
 }
 
 func (n *Network) prepareShared(c *Change, u *hostproto.Update) error {
-	var errs [2]error
+	var errs [3]error
 	c.groups, errs[0] = diffNamed(u, n.groups, u.RemovedRuleGroups, u.RuleGroups, func(msg *hostproto.RuleGroup, old *ruleGroup) (*ruleGroup, error) {
 		decoded, err := msg.Decode()
 		if err != nil {
@@ -224,6 +211,7 @@ func (n *Network) prepareShared(c *Change, u *hostproto.Update) error {
 		}
 		return newSet(msg)
 	})
+	c.mappings, errs[2] = diffNamed(u, n.mappings, u.RemovedMappingTables, u.MappingTables, newMappingTable)
 	return errors.Join(errs[:]...)
 }
 
@@ -236,31 +224,39 @@ func commitNamed[T any](held *map[string]*T, changes map[string]*T) {
 	}
 }
 
-// OpenZones readies the table for the change's stateful layers. It comes before the commit,
+// Open readies the tables for the change's connections and meters. It comes before the commit,
 // which must not follow if it fails.
-func (c *Change) OpenZones() error {
+func (c *Change) Open() error {
 	for _, p := range c.NewPorts {
-		for _, l := range p.layers {
-			if !l.stateful {
-				continue
-			}
-			limit := cmp.Or(p.msg.Attachment.MaxConnections, conntrack.DefaultLimit)
-			if err := l.zone.Table.Open(l.zone.ID, int(limit)); err != nil {
-				closeZones(c.NewPorts, c.OldPorts)
-				return fmt.Errorf("endpoint %q: layer %q: %w", p.msg.Endpoint, l.name, err)
-			}
+		if err := cmp.Or(p.openZones(), p.openMeters()); err != nil {
+			release(c.NewPorts, c.OldPorts)
+			return fmt.Errorf("endpoint %q: %w", p.msg.Endpoint, err)
 		}
 	}
 	return nil
 }
 
-// CloseZones forgets the connections of the layers that a committed change has removed.
-func (c *Change) CloseZones() { closeZones(c.OldPorts, c.NewPorts) }
+func (p *Port) openZones() error {
+	for _, l := range p.layers {
+		if !l.tracks() {
+			continue
+		}
+		limit := cmp.Or(p.msg.Attachment.MaxConnections, conntrack.DefaultLimit)
+		if err := l.zone.Table.Open(l.zone.ID, int(limit)); err != nil {
+			return fmt.Errorf("layer %q: %w", l.name, err)
+		}
+	}
+	return nil
+}
 
-func closeZones(of, but map[int64]*Port) {
+// Close forgets the connections and meters that a committed change has removed.
+func (c *Change) Close() { release(c.OldPorts, c.NewPorts) }
+
+func release(of, but map[int64]*Port) {
 	for id, p := range of {
+		p.closeMeters(but[id])
 		for _, l := range p.layers {
-			if other := but[id].layerNamed(l.name); l.stateful && (other == nil || other.zone != l.zone) {
+			if other := but[id].layerNamed(l.name); l.tracks() && (other == nil || other.zone != l.zone) {
 				l.zone.Table.Close(l.zone.ID)
 			}
 		}

@@ -17,15 +17,6 @@ type Sink interface {
 	Flush()
 }
 
-// Stages serve a Runner whose verdicts lead into ports' layers of groups.
-type Stages interface {
-	// Resume returns the verdict for a packet at a stage, and counts the packet.
-	Resume(in Ingress, p *packet.Packet) *Verdict
-	Log(l Log, p *packet.Packet)
-	// MayReject limits the rate of resets and ICMP errors.
-	MayReject() bool
-}
-
 // A Runner carries out verdicts, without allocating.
 type Runner struct {
 	Stages Stages
@@ -37,18 +28,26 @@ type Runner struct {
 	passed  []passage // by gate
 	tracked conntrack.Packet
 	reply   packet.Packet
-	next    *Runner // for the verdicts of later stages
+	arrived packet.Packet // before it was translated
+
+	// A runner has another for the verdicts of later stages.
+	root, outer, next *Runner
+	depth, stages     int
 }
 
 // Run meters and edits a packet, and gives each copy to the sink. It returns
 // zero, or why no copy was sent. It may change p.
 func (r *Runner) Run(v *Verdict, p *packet.Packet, sink Sink) flow.Reason {
+	r.root, r.stages = r, 0
 	return r.run(v, p, true, sink)
 }
 
 func (r *Runner) run(v *Verdict, p *packet.Packet, only bool, sink Sink) flow.Reason {
 	for _, l := range v.Logs {
 		r.Stages.Log(l, p)
+	}
+	for _, m := range v.Misses {
+		r.Stages.Miss(m)
 	}
 	metered := v.Metered() && !r.dry
 	if metered {
@@ -59,14 +58,18 @@ func (r *Runner) run(v *Verdict, p *packet.Packet, only bool, sink Sink) flow.Re
 		r.passed = slices.Grow(r.passed[:0], len(v.gates)+1)[:len(v.gates)+1]
 		v.meter(now(), p, r.passed)
 	}
-	reason, sent, only := v.Drop, false, only && len(v.Outputs) == 1
-	for i := range v.Outputs {
-		out := &v.Outputs[i]
-		var way passage
-		if out.gate != 0 && metered {
-			way = r.passed[out.gate]
+	way := func(out *Output) passage {
+		if out.gate == 0 || !metered {
+			return passage{}
 		}
-		if failed := r.send(out, way, p, only, sink); failed != 0 {
+		return r.passed[out.gate]
+	}
+	for i := range v.Mirrors {
+		r.send(&v.Mirrors[i], way(&v.Mirrors[i]), p, false, sink)
+	}
+	reason, sent, only := v.Drop, false, only && len(v.Outputs) == 1 && len(v.Mirrors) == 0
+	for i := range v.Outputs {
+		if failed := r.send(&v.Outputs[i], way(&v.Outputs[i]), p, only, sink); failed != 0 {
 			reason = failed
 		} else {
 			sent = true
@@ -111,9 +114,7 @@ func (r *Runner) send(out *Output, way passage, p *packet.Packet, only bool, sin
 		return way.dropped
 	}
 	if changes := len(out.Edits) > 0 || way.remark > 0; changes && (!only || !packet.InPlace(out.Edits)) {
-		sink.Flush() // it may still refer to the last fork
-		r.fork.CopyFrom(p)
-		p = &r.fork
+		p = r.forked(p, sink)
 	}
 	size := len(p.Data)
 	for i := range out.Edits {
@@ -132,42 +133,13 @@ func (r *Runner) send(out *Output, way passage, p *packet.Packet, only bool, sin
 		r.reject(&out.Target, p, sink)
 		return out.Reject
 	case out.Zone != nil:
-		return r.track(&out.Target, p, only, sink)
+		return r.stage(&out.Target, p, only || p == &r.fork, only, sink)
 	}
 	return sink.Send(&out.Target, p, only)
 }
 
-// track looks the packet's connection up, and goes on from the stage.
-func (r *Runner) track(at *Target, p *packet.Packet, only bool, sink Sink) flow.Reason {
-	state := at.Zone.Look(p, at.Inbound, &r.tracked)
-	v := r.Stages.Resume(Ingress{Port: at.Port, Stage: at.Stage, State: state}, p)
-	var reason flow.Reason
-	if v.Passes && r.dry {
-		reason = at.Zone.WouldPass(&r.tracked, state)
-	} else if v.Passes {
-		reason = at.Zone.Pass(p, &r.tracked, state)
-	}
-	if reason != 0 {
-		return reason
-	}
-	return r.inner().run(v, p, only, sink)
-}
-
-// reject sends the refusal back from the layer that made it, which lets it pass.
-func (r *Runner) reject(at *Target, p *packet.Packet, sink Sink) {
-	if r.dry || !r.Stages.MayReject() {
-		return
-	}
-	sink.Flush() // it may still refer to the last reply
-	if r.reply.Parse(p.Reject(r.reply.Data[:0]), packet.Offload{}) == 0 {
-		r.inner().run(r.Stages.Resume(Ingress{Port: at.Port, Stage: at.Stage, State: conntrack.Related}, &r.reply), &r.reply, false, sink)
-	}
-}
-
-func (r *Runner) inner() *Runner {
-	if r.next == nil {
-		r.next = new(Runner)
-	}
-	r.next.Stages, r.next.Now, r.next.dry = r.Stages, r.Now, r.dry
-	return r.next
+func (r *Runner) forked(p *packet.Packet, sink Sink) *packet.Packet {
+	sink.Flush() // it may still refer to the last fork
+	r.fork.CopyFrom(p)
+	return &r.fork
 }

@@ -17,13 +17,17 @@ type Ingress struct {
 	Host  netip.Addr
 	Trunk Trunk
 	Label uint32
-	State conntrack.State // at a stage
+	// At a stage, what the packet's connection says. Replies is only for one that is Related.
+	Choice  conntrack.Choice
+	State   conntrack.State
+	Replies bool
 	Stage
 }
 
 // A Verdict is what happens to a packet, and to all that agree with it on Mask.
 type Verdict struct {
 	Outputs []Output
+	Mirrors []Output    // copies that do not count for its fate
 	Drop    flow.Reason // why there are no outputs
 	Looped  bool        // some copy was cut off by the hop limit
 	Mask    flow.Key
@@ -33,9 +37,12 @@ type Verdict struct {
 	// Counters are those of the rules, tables, groups and ports that every such
 	// packet passes. Whoever holds the verdict credits them.
 	Counters []*Counter
-	// Passes says that the stage from which the walk began lets the packet through.
+	// Passes says that the stage from which the walk began lets the packet through, in a connection.
 	Passes bool
+	// Bind, if it is needed, comes first, and another verdict follows.
+	Bind   Binding
 	Logs   []Log
+	Misses []Miss
 	// Steps measures the work that the walk took.
 	Steps int
 
@@ -65,7 +72,10 @@ type Target struct {
 	Label uint32
 	// Answer, if set, sends a reply for this MAC in place of the copy.
 	Answer flow.MAC
+	// Check gives the copy to the port's health checks.
+	Check bool
 	Stage
+	Step Step
 	// Reject, if set, is why the copy is dropped. A refusal takes its place at the stage.
 	Reject flow.Reason
 	app    packetIn
@@ -93,15 +103,41 @@ func (t *Target) PacketIn(network int64, frame []byte) *hostproto.PacketIn {
 // Metered reports whether each packet's fate depends on a meter.
 func (v *Verdict) Metered() bool { return len(v.gates) > 0 }
 
+// Policers returns the ids of the meters, if they are all ports' and all on the way of the one output.
+func (v *Verdict) Policers() (ids []uint32, ok bool) {
+	for i, g := range v.gates {
+		if g.meter.policer == nil || g.after != i {
+			return nil, false
+		}
+		ids = append(ids, g.meter.policer.ID)
+	}
+	return ids, len(ids) == 0 || len(v.Outputs) == 1 && v.Outputs[0].gate == len(ids)
+}
+
+// Metered returns how many meters are on the copy's way, in a verdict that has Policers.
+func (o *Output) Metered() int { return o.gate }
+
+func sameOutput(a, b Output) bool {
+	return a.Target == b.Target && a.gate == b.gate && slices.Equal(a.Edits, b.Edits)
+}
+
 // SameEffect reports whether two verdicts do the same to a packet.
 func (v *Verdict) SameEffect(o *Verdict) bool {
-	return v.Drop == o.Drop && v.Looped == o.Looped && v.Passes == o.Passes && slices.Equal(v.Logs, o.Logs) &&
-		slices.EqualFunc(v.Outputs, o.Outputs, func(a, b Output) bool {
-			return a.Target == b.Target && a.gate == b.gate && slices.Equal(a.Edits, b.Edits)
-		}) &&
+	return v.Drop == o.Drop && v.Looped == o.Looped && v.Passes == o.Passes && v.Bind == o.Bind &&
+		slices.Equal(v.Logs, o.Logs) && slices.Equal(v.Misses, o.Misses) &&
+		slices.EqualFunc(v.Outputs, o.Outputs, sameOutput) && slices.EqualFunc(v.Mirrors, o.Mirrors, sameOutput) &&
 		slices.EqualFunc(v.gates, o.gates, func(a, b gate) bool {
 			return a.meter == b.meter && a.after == b.after && slices.Equal(a.counters, b.counters)
 		})
+}
+
+// CreditGates counts packets that have passed all its meters without a Runner.
+func (v *Verdict) CreditGates(packets flow.Counters) {
+	for _, g := range v.gates {
+		for _, c := range g.counters {
+			c.Add(packets)
+		}
+	}
 }
 
 // Credit counts packets that got this verdict.

@@ -36,11 +36,12 @@ type journey struct {
 type walk struct {
 	*journey
 	headers
-	sw     *virtualSwitch
-	inPort flow.Port
-	rule   *rule // that is running, if any
-	gate   int
-	hops   int
+	sw       *virtualSwitch
+	inPort   flow.Port
+	rule     *rule // that is running, if any
+	gate     int
+	hops     int
+	mirrored bool // it is a mirror's copy
 }
 
 // A visit is a copy entering a switch.
@@ -52,15 +53,17 @@ type visit struct {
 
 func (n *Network) begin(p *packet.Packet, notes *hostproto.Trace) walk {
 	size := len(n.ports) + len(n.links) + 16*len(n.switches)
-	j := &journey{Network: n, packet: p, notes: notes, maxSteps: 4096 + 4*size, maxOutputs: 256 + 2*len(n.ports) + len(n.switches)}
+	j := &journey{Network: n, packet: p, notes: notes, maxSteps: 4096 + 4*size + 8*n.layers, maxOutputs: 256 + 3*len(n.ports) + len(n.switches)}
 	return walk{journey: j, headers: headers{key: p.Key, base: p.Key, written: contextMask}}
 }
 
-func (j *journey) exhausted() bool { return j.Steps > j.maxSteps || len(j.Outputs) > j.maxOutputs }
+func (j *journey) exhausted() bool {
+	return j.Steps > j.maxSteps || len(j.Outputs)+len(j.Mirrors) > j.maxOutputs
+}
 
 func (j *journey) finish() Verdict {
 	if j.exhausted() {
-		j.Outputs, j.Counters, j.Logs, j.gates, j.Drop = nil, nil, nil, nil, flow.DropHopLimit
+		j.Verdict = Verdict{Drop: flow.DropHopLimit, Looped: j.Looped, Mask: j.Mask, Uncacheable: j.Uncacheable, Steps: j.Steps}
 	}
 	switch {
 	case len(j.Outputs) > 0:
@@ -114,7 +117,7 @@ func (w *walk) fromPort(in Ingress) {
 	case p == nil || !p.Local || p.msg.Down:
 		w.drop(flow.DropPortDown)
 	case in.Zone != nil:
-		w.fromStage(p, in)
+		w.fromStage(p, &in)
 	default:
 		w.fromGuest(p, 0)
 	}
@@ -337,5 +340,9 @@ func (w *walk) toApp() {
 
 func (w *walk) emit(to Target) {
 	w.Steps++
-	w.Outputs = append(w.Outputs, Output{Target: to, Edits: w.allEdits(), gate: w.gate})
+	if out := (Output{Target: to, Edits: w.allEdits(), gate: w.gate}); w.mirrored {
+		w.Mirrors = append(w.Mirrors, out)
+	} else {
+		w.Outputs = append(w.Outputs, out)
+	}
 }

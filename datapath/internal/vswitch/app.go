@@ -70,6 +70,7 @@ func (s *Switch) Query(q *hostproto.Query) *hostproto.Reply {
 	case *hostproto.Query_Layers_:
 		n.cache.Collect()
 		reply.LayerCounters, reply.Connections = n.Layers()
+		reply.MeterCounters, reply.Vitals = n.MeterCounters(), s.vitalsOf(n)
 	case *hostproto.Query_Capture_:
 		var err error
 		if reply.Captured, reply.Uncaptured, err = s.capture(n, body.Capture); err != nil {

@@ -29,7 +29,7 @@ func (s *Switch) Apply(u *hostproto.Update) error {
 	}
 	change, err := n.Prepare(u)
 	if err == nil {
-		err = change.OpenZones()
+		err = change.Open()
 	}
 	if err != nil {
 		return err
@@ -70,7 +70,8 @@ func (s *Switch) Apply(u *hostproto.Update) error {
 		n.cache.Evict(func(pipeline.Target) bool { return true })
 	}
 	n.cache.Revalidate()
-	change.CloseZones()
+	change.Close()
+	s.notePools(n)
 	return nil
 }
 
@@ -99,6 +100,7 @@ func (s *Switch) newNetwork(id int64) *network {
 	}
 	n := &network{Network: pipeline.NewNetwork(), id: id, packetIns: bucket.New(packetInRate, packetInBurst)}
 	n.Connections, n.logs, n.rejections = s.connections, bucket.New(logRate, logBurst), bucket.New(rejectRate, rejectBurst)
+	n.Meters = s.meters
 	n.cache = cache.New(n.Network, offload, &s.totals)
 	s.control.Lock()
 	defer s.control.Unlock()

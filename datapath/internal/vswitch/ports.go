@@ -15,6 +15,7 @@ import (
 	"github.com/weftnet/weft/datapath/internal/offload"
 	"github.com/weftnet/weft/datapath/internal/pipeline"
 	"github.com/weftnet/weft/datapath/internal/tc"
+	"github.com/weftnet/weft/datapath/internal/vitals"
 )
 
 // A port is an endpoint's port on this host.
@@ -31,11 +32,13 @@ type port struct {
 // A device is a bound interface.
 type device struct {
 	*netio.Port
-	link     netlink.Link
-	facts    offload.Port
-	worker   *worker
-	captures map[uint64]*capture // by id; under control
-	busy     atomic.Bool         // it filled a batch, so its queue may have overflowed
+	link                 netlink.Link
+	facts                offload.Port
+	worker               *worker
+	captures             map[uint64]*capture // by id; under control
+	vitals               vitals.Watch
+	opened, openedLately uint64      // as of the last sample, and since the one before; under control
+	busy                 atomic.Bool // it filled a batch, so its queue may have overflowed
 }
 
 // Close closes the interface's sockets.
@@ -72,6 +75,7 @@ func (s *Switch) updatePorts(n *network, change *pipeline.Change) {
 			s.state.Unlock()
 		}
 		p.mac, p.zones = next.MAC, next.Zones()
+		s.checker.Set(n.id, id, p.mac, next.Checks())
 		// Networks are updated one by one, so an interface's new port may come
 		// before its old one goes.
 		if old := s.claims[p.name]; old != nil && old != p {
@@ -87,6 +91,7 @@ func (s *Switch) updatePorts(n *network, change *pipeline.Change) {
 }
 
 func (s *Switch) removePort(p *port) {
+	s.checker.Set(p.network.id, p.id, p.mac, nil)
 	s.unbind(p)
 	s.state.Lock()
 	delete(s.ports, p.id)
@@ -177,7 +182,10 @@ func (s *Switch) bind(p *port, link netlink.Link) error {
 		if err != nil {
 			return err
 		}
-		d = &device{Port: io, link: link, worker: s.workers[p.id%int64(len(s.workers))]}
+		d = &device{Port: io, link: link, worker: s.workers[p.id%int64(len(s.workers))], vitals: new(vitals.Memory)}
+		if s.kernel != nil {
+			d.vitals = s.kernel.Watch(link.Attrs().Index)
+		}
 	}
 
 	facts := offload.Port{Ifindex: link.Attrs().Index, MTU: link.Attrs().MTU}

@@ -44,6 +44,9 @@ func (s *sender) Send(to *pipeline.Target, p *packet.Packet, only bool) flow.Rea
 	switch {
 	case to.ToApp():
 		return s.packetIn(s.from, to, p)
+	case to.Check:
+		s.checker.Receive(to.Port, p)
+		return 0
 	case to.Port == 0 && to.Answer != flow.MAC{}:
 		return s.answerFar(to, p)
 	case to.Port == 0:
@@ -57,6 +60,7 @@ func (s *sender) Send(to *pipeline.Target, p *packet.Packet, only bool) flow.Rea
 	case p.WireLen()-packet.EthLen > port.device.facts.MTU+packet.VLANLen:
 		return flow.DropTooBig
 	default:
+		port.device.observe(p)
 		s.out.ToPort(port.device.Port, p, only)
 	}
 	return 0

@@ -35,7 +35,7 @@ func (s *sender) Log(l pipeline.Log, p *packet.Packet) {
 		skipped = n.unlogged.Swap(0)
 		select {
 		case s.logged <- &hostproto.Logged{
-			Network: n.id, Port: l.Port, Inbound: l.Inbound, Origin: l.Origin, Packet: p.Summary(), Dropped: l.Dropped, Skipped: skipped,
+			Network: n.id, Port: l.Port, Layer: l.Layer, Inbound: l.Inbound, Origin: l.Origin, Packet: p.Summary(), Dropped: l.Dropped, Skipped: skipped,
 		}:
 			return
 		default:

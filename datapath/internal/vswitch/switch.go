@@ -29,10 +29,12 @@ import (
 	"github.com/weftnet/weft/datapath/internal/bucket"
 	"github.com/weftnet/weft/datapath/internal/cache"
 	"github.com/weftnet/weft/datapath/internal/conntrack"
+	"github.com/weftnet/weft/datapath/internal/health"
 	"github.com/weftnet/weft/datapath/internal/netio"
 	"github.com/weftnet/weft/datapath/internal/offload"
 	"github.com/weftnet/weft/datapath/internal/packet"
 	"github.com/weftnet/weft/datapath/internal/pipeline"
+	"github.com/weftnet/weft/datapath/internal/police"
 	"github.com/weftnet/weft/datapath/internal/shape"
 	"github.com/weftnet/weft/datapath/internal/tc"
 )
@@ -55,6 +57,12 @@ type Switch struct {
 	kernel        *offload.Kernel // nil without offload
 	noOffload     string          // and why
 	connections   conntrack.Table
+	meters        police.Table
+	checker       *health.Checker
+	copier        *netio.Port // nil until a mirror is offloaded
+	pooled        sync.Map    // the networks that have pools
+	poolAdded     chan struct{}
+	events        chan *hostproto.Event
 	logged        chan *hostproto.Logged
 	workers       []*worker
 	changed       chan struct{}
@@ -98,6 +106,8 @@ type network struct {
 	cache                       *cache.Cache
 	packetIns, logs, rejections *bucket.Bucket
 	unlogged                    atomic.Uint64
+	misses                      needs[pipeline.Miss]
+	scarce                      needs[pipeline.Scarce]
 
 	// Under control.
 	name    string
@@ -117,6 +127,7 @@ func New(config Config) (*Switch, error) {
 	s := &Switch{
 		config: config, owner: tc.Owner(config.Name), changed: make(chan struct{}, 1),
 		packetIns: make(chan *hostproto.PacketIn, maxPacketIns), logged: make(chan *hostproto.Logged, maxLogged), connections: new(conntrack.Memory),
+		meters: new(police.Memory), events: make(chan *hostproto.Event, maxEvents), poolAdded: make(chan struct{}, 1),
 		networks: map[int64]*network{}, claims: map[string]*port{}, underlay: map[int]bool{},
 		ports: map[int64]*port{}, labels: map[uint32]*network{}, hosts: map[netip.Addr]*host{},
 		probes: make(chan *hostproto.Probe, maxProbes), trunksChanged: make(chan struct{}, 1), trunkAdded: make(chan struct{}, 1),
@@ -137,6 +148,7 @@ func New(config Config) (*Switch, error) {
 		s.workers = append(s.workers, w)
 	}
 	s.injectors.New = func() any { return newSender(s) }
+	s.checker = health.New(s.probe, s.raise)
 	s.loadOffload()
 	return s, nil
 }
@@ -150,7 +162,7 @@ func (s *Switch) loadOffload() {
 	kernel, err := offload.Load(s.config.TunnelIP, s.tunnel.FirstSourcePort)
 	if err == nil {
 		if err = netio.ProbeTAP(); err == nil {
-			s.kernel, s.connections = kernel, kernel.Connections
+			s.kernel, s.connections, s.meters, kernel.Copier = kernel, kernel.Connections, kernel.Meters(), s.openCopier
 			return
 		}
 		_ = kernel.Close()
@@ -168,6 +180,8 @@ func (s *Switch) Run(ctx context.Context) error {
 	}
 	group.Go(func() error { return s.watch(ctx) })
 	group.Go(func() error { s.sweep(ctx); return nil })
+	group.Go(func() error { s.checker.Run(ctx); return nil })
+	group.Go(func() error { s.sharePools(ctx); return nil })
 	group.Go(func() error { s.watchCarriers(ctx); return nil })
 	group.Go(func() error {
 		ticker := time.NewTicker(time.Second)
@@ -195,6 +209,9 @@ func (s *Switch) Close() {
 	for _, r := range s.readers {
 		s.closing.Go(r.Close)
 	}
+	if s.copier != nil {
+		s.closing.Go(s.copier.Close)
+	}
 	s.closing.Wait()
 	for _, w := range s.workers {
 		w.close()
@@ -219,20 +236,27 @@ func (s *Switch) Drop(reason flow.Reason, packets int) { s.totals.Drops[reason].
 func (s *Switch) age(now time.Time) {
 	for _, n := range s.allNetworks() {
 		n.cache.Age(now)
+		n.misses.forget()
+		n.scarce.forget()
 	}
 	s.control.Lock()
 	defer s.control.Unlock()
 	defer s.notify()
 	lost := s.tunnel.Overflows()
 	if s.kernel != nil {
-		s.totals.Drops[flow.DropConnectionLimit].Add(s.kernel.Connections.Refused())
+		for reason, packets := range s.kernel.Losses() {
+			s.totals.Drops[reason].Add(packets)
+		}
 	}
 	for _, p := range s.ports {
 		s.endIdleCaptures(p, now)
 		for _, z := range p.zones {
 			z.Sample()
 		}
-		if p.device != nil && p.device.busy.Swap(false) {
+		if p.device == nil {
+			continue
+		}
+		if p.device.sampleVitals(); p.device.busy.Swap(false) {
 			lost += p.device.Overflows()
 		}
 	}

@@ -127,6 +127,7 @@ func (w *worker) readPort(p *port) {
 			w.Drop(reason, 1)
 			continue
 		}
+		p.device.observe(&w.packet)
 		w.forward(p.network, p.network.cache.Lookup(pipeline.Ingress{Port: p.id}, &w.packet))
 	}
 }

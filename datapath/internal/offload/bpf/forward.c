@@ -1,7 +1,7 @@
 // Forwards cached flows in the kernel. The Go switch is this program's twin: it
 // decides every flow, and gets every packet that the program does not handle.
 //
-// A packet is looked up under each mask of its source. At a stateful layer its
+// A packet is looked up under each mask of its source. At a layer that tracks, its
 // connection says from which source to go on. The flows' rewrites add up to one, after which
 // it is put into or taken out of VXLAN or passed on to the next tunnel, and redirected. It is
 // not changed before the last point at which it can still be handed to Go. Its connections
@@ -21,108 +21,25 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#include "key.h"
-#include "track.h"
-
 // Set by the agent before it loads the program.
 volatile const __be32 tunnel_ip;
 volatile const __u16 first_source_port;
 volatile const __u32 egress_mark; // lets a packet past a port's egress filter
+// Set once a flow has a mirror.
+volatile __u32 copier_ifindex;
 
-#define MAX_MASKS 16
-#define MAX_FLOWS 5 // of one packet: its first, and one for each stateful layer
-#define VXLAN_PORT 4789
-#define VXLAN_HAS_VNI 0x08
-#define ADJ_ROOM_DECAP_L3_IPV6 (1ULL << 8) // since Linux 6.3
-
-// A source is a port's ifindex, a sender's address << 32 | a label, or a stage | a state.
-struct source {
-	__u32 miss_ifindex; // a port's TAP to the Go switch
-	__u32 mask_count;
-	struct key masks[MAX_MASKS]; // with the mask's id in place of in_port
-};
-
-struct flow_key {
-	__u64 source;
-	struct key masked;
-};
-
-enum action_kind { ACTION_DROP, ACTION_PORT, ACTION_PEER, ACTION_TUNNEL, ACTION_STAGE };
-
-struct action {
-	enum action_kind kind;
-	__u32 ifindex;
-	__u32 max_frame;
-	__be32 host;
-	__u32 label; // or the stage: 1 << 31 | zone << 4 | inbound << 3
-	__u16 rewrites;
-	__u16 passes; // its source is a stage, which lets the packet through
-	__u64 guest_mac; // for ACTION_PEER
-};
-
-struct flow {
-	__u64 source; // first, for the check in forward
-	struct action action;
-	struct key set_mask, set_value;
-	__u64 packets, bytes;
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1 << 16);
-	__type(key, __u64);
-	__type(value, struct source);
-} weft_sources SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__uint(max_entries, 1 << 17);
-	__type(key, struct flow_key);
-	__type(value, struct flow);
-} weft_flows SEC(".maps");
-
-struct tunnel {
-	struct iphdr ip;
-	struct udphdr udp;
-	__be32 flags, vni;
-};
-
-// A journey is a packet on its way through flows. It is too large for the stack. Its steps
-// are global functions, which the verifier checks once each, and not for every way to them.
-struct journey {
-	struct packet p;
-	struct key key;       // as rewritten so far
-	struct action action; // of the last flow
-	struct query query;   // at the last stage
-	__u32 at;             // where the frame starts: 0, or OVERHEAD in a tunnel
-	bool summed;          // the tunnel's UDP header has a checksum
-	bool rewritten;
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct journey);
-} weft_journeys SEC(".maps");
-
-// What VXLAN adds to a frame.
-#define OVERHEAD (ETH_HLEN + sizeof(struct tunnel))
+#include "key.h"
+#include "track.h"
+#include "police.h"
+#include "vitals.h"
+#include "ask.h"
+#include "maps.h"
+#include "send.h"
 
 // forward's result for a packet that it left untouched.
 #define MISS TC_ACT_UNSPEC
-
-static __always_inline __u16 ip_checksum(const struct iphdr *ip)
-{
-	const __u32 *w = (const void *)ip;
-	__u64 sum = (__u64)w[0] + w[1] + w[2] + w[3] + w[4];
-
-	sum = (sum >> 16) + (sum & 0xffff);
-	sum = (sum >> 16) + (sum & 0xffff);
-	return ~(sum + (sum >> 16));
-}
+// In a copy's mark, beside its key in weft_copies.
+#define COPY_TUNNELLED (1U << 31)
 
 static __noinline struct flow *lookup(__u64 id, const struct key *key)
 {
@@ -139,27 +56,7 @@ static __noinline struct flow *lookup(__u64 id, const struct key *key)
 	return NULL;
 }
 
-enum outcome { FOUND, NOT_FOUND, REFUSED };
-
-// follow takes a flow, and adds it to flows.
-static __always_inline bool follow(struct journey *j, __u64 id, struct flow **flows)
-{
-	struct flow *flow = lookup(id, &j->key);
-	if (!flow)
-		return false;
-	j->action = flow->action;
-	if (j->action.rewrites) {
-		j->rewritten = true;
-		for (int i = 0; i < KEY_WORDS; i++)
-			j->key.w[i] = (j->key.w[i] & ~flow->set_mask.w[i]) | flow->set_value.w[i];
-	}
-	*flows = flow;
-	// A hash map reuses a deleted element at once. If that has just happened,
-	// what we copied may be another tenant's.
-	asm volatile("" ::: "memory");
-	return *(volatile __u64 *)&flow->source == id;
-}
-
+// begin reads the frame at j->at.
 __noinline int begin(struct __sk_buff *skb, struct journey *j)
 {
 	if (!j || !parse(skb, j->at, &j->p))
@@ -167,160 +64,254 @@ __noinline int begin(struct __sk_buff *skb, struct journey *j)
 	// Over a virtual underlay, a run of tunnel packets can come as one. Each has its own verdict.
 	if (j->at && skb->gso_size && !j->p.exact)
 		return false;
-	j->key = j->p.key, j->rewritten = false;
+	j->key = j->p.key, j->rewritten = j->quoted = false;
 	return true;
 }
 
-// track returns the packet's state at the stage that it has reached, or -1 to leave it to Go.
-__noinline int track(struct journey *j)
+// add_extras reports whether the program can do them.
+__noinline int add_extras(struct __sk_buff *skb, struct journey *j, struct flow *flow)
 {
-	if (!j || !query_of(&j->query, &j->p, &j->key, j->action.label << 1 >> 5, j->action.label & 8))
-		return -1;
-	return look(&j->query);
+	if (!j || !flow)
+		return false;
+	const struct action *a = &j->action;
+
+	if (a->mss && !j->extra.nest && (!j->extra.mss || a->mss < j->extra.mss))
+		j->extra.mss = a->mss;
+	for (int i = 0; i < 2 && a->meters[i]; i++) {
+		__u32 n = j->extra.meter_count++;
+
+		if (n >= MAX_METERS)
+			return false;
+		j->meters[n] = a->meters[i];
+	}
+	j->extra.copy_before |= a->copy_before, j->extra.copy_after = a->copy_after;
+	if (a->encaps) {
+		if (j->extra.nest)
+			return false;
+		j->inner = j->key, j->key = flow->outer;
+		j->extra.nest = OVERHEAD + (ETH_TYPE(&j->key) == ETH_P_IP ? 0 : sizeof(struct ipv6hdr) - sizeof(struct iphdr));
+	} else if (a->decaps && j->extra.nest) {
+		j->key = j->inner, j->extra.nest = 0;
+	} else if (a->decaps) {
+		// A packet that is still to be segmented would have its outer checksum redone.
+		__be16 check;
+
+		if (!j->p.exact || bpf_skb_load_bytes(skb, j->at + j->p.header_len - sizeof(check), &check, sizeof(check)))
+			return false;
+		j->at += j->p.header_len + 8, j->extra.mss = 0;
+		return !(check && skb->gso_size) && begin(skb, j);
+	}
+	return true;
 }
 
-static __always_inline enum outcome decide(struct journey *j, __u64 id, struct flow **flows)
+// take_up adds a flow's action to the journey, and reports whether the program can do it.
+__noinline int take_up(struct __sk_buff *skb, struct journey *j, struct flow *flow)
 {
-	if (!follow(j, id, &flows[0]))
-		return NOT_FOUND;
+	if (!j || !flow)
+		return false;
+	j->action = flow->action;
+	if (j->action.rewrites) {
+		j->rewritten = true, j->quoted |= j->action.quoted;
+		for (int i = 0; i < KEY_WORDS; i++)
+			j->key.w[i] = (j->key.w[i] & ~flow->set_mask.w[i]) | flow->set_value.w[i];
+	}
+	if (j->action.extra && !add_extras(skb, j, flow))
+		return false;
+	// A hash map reuses a deleted element at once. If that has just happened,
+	// what we copied may be another tenant's.
+	asm volatile("" ::: "memory");
+	return *(volatile __u64 *)&flow->source == j->source;
+}
+
+// stage has the packet take its step there, and finds its next source. It returns its state, or -1 to leave it to Go.
+__noinline int stage(struct journey *j)
+{
+	if (!j)
+		return -1;
+	struct query *q = &j->query;
+	struct key *k = &j->key;
+	__u32 label = j->action.label;
+
+	if (j->action.step != STEP_TRACK) {
+		if (j->action.step == STEP_OWN_PORT)
+			k->w[7] = k->w[7] << 16 >> 16 | (__u64)(q->inbound ? q->alias.remote_port : q->alias.guest_port) << 48;
+		j->source = label | ONWARD, j->rewritten |= j->action.step == STEP_OWN_PORT;
+		return ONWARD | SETTLED;
+	}
+	if (!query_of(q, &j->p, k, label << 1 >> 5, label & 8))
+		return -1;
+	int state = look(q);
+
+	if (q->choice && PROTO(k) != IPPROTO_TCP && PROTO(k) != IPPROTO_UDP)
+		return -1;
+	if (q->choice && q->turned) {
+		const __u64 *src = q->inbound ? q->t.remote : q->t.guest, *dst = q->inbound ? q->t.guest : q->t.remote;
+		__u64 guest = q->t.guest_port, remote = q->t.remote_port;
+
+		k->w[3] = src[0], k->w[4] = src[1], k->w[5] = dst[0], k->w[6] = dst[1];
+		k->w[7] = (__u32)k->w[7] | (q->inbound ? remote << 16 | guest : guest << 16 | remote) << 32;
+		j->rewritten = true;
+	}
+	j->source = (__u64)(__u32)(q->choice + j->action.tunnel) << 32 | label | (state & 7);
+	return state;
+}
+
+enum outcome { FOUND, NOT_FOUND, REFUSED };
+
+static __always_inline enum outcome decide(struct __sk_buff *skb, struct journey *j, struct flow **flows)
+{
+	int state = SETTLED;
+
 #pragma unroll
-	for (int i = 1; i < MAX_FLOWS; i++) {
-		if (j->action.kind != ACTION_STAGE)
-			return FOUND;
-		int state = track(j);
-		if (state < 0 || !follow(j, j->action.label | (state & ~SETTLED), &flows[i]))
+	for (int i = 0; i < MAX_FLOWS; i++) {
+		struct flow *flow = lookup(j->source, &j->key);
+
+		if (!flow || !take_up(skb, j, flow))
 			return NOT_FOUND;
+		flows[i] = flow;
 		if (j->action.passes && !(state & SETTLED) && !pass(&j->query))
 			return REFUSED;
+		if (j->action.kind != ACTION_STAGE)
+			return FOUND;
+		if ((state = stage(j)) < 0)
+			return NOT_FOUND;
 	}
-	return j->action.kind == ACTION_STAGE ? NOT_FOUND : FOUND;
+	return NOT_FOUND;
 }
 
-static __always_inline bool grow(struct __sk_buff *skb)
+static __always_inline bool can_copy(struct __sk_buff *skb, struct journey *j, __u32 id)
 {
-	// This fails for a packet that is in a guest's own tunnel already.
-	return !bpf_skb_adjust_room(skb, OVERHEAD, BPF_ADJ_ROOM_MAC,
-				    BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 |
-				    BPF_F_ADJ_ROOM_ENCAP_L4_UDP | BPF_F_ADJ_ROOM_ENCAP_L2_ETH |
-				    BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN));
+	struct action *to = bpf_map_lookup_elem(&weft_copies, &id);
+
+	return to && !j->extra.nest && j->at == (j->tunnelled ? OVERHEAD : 0) && can_send(skb, j, to);
 }
 
-static __always_inline bool shrink(struct __sk_buff *skb, bool ipv6)
+// copy hands weft_copy a clone, by way of a device.
+static __always_inline void copy(struct __sk_buff *skb, const struct journey *j, __u32 id)
 {
-	return !bpf_skb_adjust_room(skb, -(__s32)OVERHEAD, BPF_ADJ_ROOM_MAC,
-				    BPF_F_ADJ_ROOM_FIXED_GSO | (ipv6 ? ADJ_ROOM_DECAP_L3_IPV6 : 0));
+	skb->mark = id | (j->at ? COPY_TUNNELLED : 0);
+	if (bpf_clone_redirect(skb, copier_ifindex, BPF_F_INGRESS))
+		lose(LOSS_SEND_FAILED);
+	skb->mark = 0;
 }
 
-static __always_inline int to_tunnel(struct __sk_buff *skb, const struct action *action, __u8 entropy)
-{
-	struct tunnel t = {
-		.ip = {
-			.version = 4,
-			.ihl = 5,
-			.tot_len = bpf_htons(skb->len - ETH_HLEN),
-			.id = bpf_get_prandom_u32(),
-			.ttl = 64,
-			.protocol = IPPROTO_UDP,
-			.saddr = tunnel_ip,
-			.daddr = action->host,
-		},
-		.udp = {
-			.source = bpf_htons(first_source_port + entropy),
-			.dest = bpf_htons(VXLAN_PORT),
-			.len = bpf_htons(skb->len - ETH_HLEN - sizeof(struct iphdr)),
-		},
-		.flags = bpf_htonl(VXLAN_HAS_VNI << 24),
-		.vni = bpf_htonl(action->label << 8),
-	};
-
-	t.ip.check = ip_checksum(&t.ip);
-	if (bpf_skb_store_bytes(skb, ETH_HLEN, &t, sizeof(t), 0))
-		return TC_ACT_SHOT;
-	// The kernel routes the packet, and writes the outer Ethernet header. But first it
-	// drops, uncounted, any whose old one has a group address, as a guest's broadcast does.
-	__u8 unicast = 0;
-	if (bpf_skb_store_bytes(skb, 0, &unicast, sizeof(unicast), 0))
-		return TC_ACT_SHOT;
-	return bpf_redirect_neigh(action->ifindex, NULL, 0, 0);
-}
-
-static __always_inline int to_port(struct __sk_buff *skb, const struct action *action, const struct key *key)
-{
-	// Going straight into the guest's namespace skips the step that classifies a
-	// frame by its destination, so it is only for frames to the guest itself.
-	if (action->kind == ACTION_PEER && ETH_DST(key) == action->guest_mac) {
-		bpf_skb_change_type(skb, PACKET_HOST);
-		return bpf_redirect_peer(action->ifindex, 0);
-	}
-	skb->mark = egress_mark;
-	return bpf_redirect(action->ifindex, 0);
-}
-
-// make_room is the last step that may leave the packet to Go, which it reports by failing.
-__noinline int make_room(struct __sk_buff *skb, struct journey *j)
+// doable has the last reasons to leave a packet to Go, but for make_room's.
+__noinline int doable(struct __sk_buff *skb, struct journey *j)
 {
 	if (!j)
 		return false;
-	const struct packet *p = &j->p;
-	__u32 at = j->at, len = skb->len - at;
-	bool encap = j->action.kind == ACTION_TUNNEL;
+	const struct key *k = &j->p.key;
+	__u32 where;
 
-	if ((skb->gso_size ? p->header_len + skb->gso_size : len) > j->action.max_frame)
+	if ((j->extra.copy_before && !can_copy(skb, j, j->extra.copy_before)) || (j->extra.copy_after && !can_copy(skb, j, j->extra.copy_after)))
 		return false;
-	// Only TCP is left for the underlay to segment. Over a virtual one, the
-	// receiver could not tell where a guest's UDP datagrams end.
-	if (skb->gso_size && (at || encap) && (PROTO(&p->key) != IPPROTO_TCP || !p->exact))
+	// A guest's own tunnel may fail make_room, and Go would then make a second copy.
+	if (j->extra.copy_before && PROTO(k) == IPPROTO_UDP && k->w[7] & VNI_FLAG)
 		return false;
-	// From tunnel to tunnel, the new headers go over the old. A checksum in those may be
-	// one that the next device is still to finish, and it would then write a wrong one.
-	if (at && encap)
-		return !j->summed;
-	return encap ? len + sizeof(struct tunnel) <= 0xffff && grow(skb) : !at || shrink(skb, p->ipv6);
+	if (j->action.kind == ACTION_DROP)
+		return true;
+	if (j->quoted && PROTO(k) != IPPROTO_TCP && PROTO(k) != IPPROTO_UDP &&
+	    (j->p.ipv6 ? ICMP_TYPE(k) < 128 : ICMP_TYPE(k) != 0 && ICMP_TYPE(k) != 8))
+		return false;
+	return (!j->extra.mss || announced(skb, &j->p, j->at, &where) >= 0) && can_send(skb, j, &j->action);
 }
 
-__noinline int send(struct __sk_buff *skb, struct journey *j)
+__noinline int within_rates(struct journey *j, __u32 bytes)
 {
-	if (!j)
-		return TC_ACT_SHOT;
-	bool encap = j->action.kind == ACTION_TUNNEL;
-	__u32 frame = encap ? OVERHEAD : 0;
-
-	if (j->rewritten && !rewrite(skb, frame + ETH_HLEN, &j->p, &j->key))
-		return TC_ACT_SHOT;
-	if ((j->at || encap || j->rewritten) && !store_ethernet(skb, frame, &j->key))
-		return TC_ACT_SHOT;
-	return encap ? to_tunnel(skb, &j->action, entropy(&j->p.key)) : to_port(skb, &j->action, &j->key);
+	for (int i = 0; j && i < MAX_METERS && i < j->extra.meter_count; i++)
+		if (!take(j->meters[i], bytes))
+			return false;
+	return true;
 }
 
-__noinline int forward(struct __sk_buff *skb, __u32 at, bool summed, __u64 id)
+// finish returns MISS, or the verdict on a packet whose flows have been found. It sets j->source
+// to zero if the flows are not to count the packet.
+__noinline int finish(struct __sk_buff *skb, struct journey *j)
+{
+	if (!j || !doable(skb, j))
+		return MISS;
+	bool drops = j->action.kind == ACTION_DROP, copies = j->extra.copy_after;
+	__u32 bytes = j->extra.meter_count ? wire_len(skb, j) : 0;
+
+	if (j->extra.copy_before)
+		copy(skb, j, j->extra.copy_before);
+	if (!drops && !copies && !make_room(skb, j))
+		return MISS;
+	if (!j->tunnelled)
+		watch(skb->ifindex, &j->p, &j->p.key);
+	if (bytes && !within_rates(j, bytes)) {
+		j->source = 0;
+		return lose(LOSS_RATE_LIMIT);
+	}
+	if (drops)
+		return TC_ACT_SHOT;
+	if (copies) {
+		// A frame that has left a tunnel cannot enter another, so it is rewritten and copied within it.
+		if (!edit(skb, j, j->at))
+			return lose(LOSS_SEND_FAILED);
+		j->rewritten = false;
+		copy(skb, j, j->extra.copy_after);
+		if (!make_room(skb, j))
+			return lose(LOSS_SEND_FAILED);
+	}
+	return send(skb, j);
+}
+
+static __always_inline struct journey *set_out(struct __sk_buff *skb, bool tunnelled, bool summed)
+{
+	struct journey *j = only(&weft_journeys);
+
+	if (!j)
+		return NULL;
+	j->at = tunnelled ? OVERHEAD : 0, j->tunnelled = tunnelled, j->summed = summed;
+	__builtin_memset(&j->extra, 0, sizeof(j->extra));
+	return begin(skb, j) ? j : NULL;
+}
+
+__noinline int forward(struct __sk_buff *skb, bool tunnelled, bool summed, __u64 id)
 {
 	struct flow *flows[MAX_FLOWS] = {};
-	struct journey *j = only(&weft_journeys);
-	struct host *host;
-	__u32 len = skb->len - at;
+	struct journey *j = set_out(skb, tunnelled, summed);
+	__u32 len = skb->len - (tunnelled ? OVERHEAD : 0);
 
 	if (!j)
 		return MISS;
-	j->at = at, j->summed = summed;
-	switch (begin(skb, j) ? decide(j, id, flows) : NOT_FOUND) {
-	case REFUSED:
-		if ((host = only(&weft_host)))
-			ADD(host->refused, 1);
-		return TC_ACT_SHOT;
-	case NOT_FOUND:
-		return MISS;
-	case FOUND:
-		break;
-	}
-	bool drops = j->action.kind == ACTION_DROP;
-	if (!drops && !make_room(skb, j))
-		return MISS;
+	j->source = id;
+	enum outcome outcome = decide(skb, j, flows);
+	if (outcome != FOUND)
+		return outcome == REFUSED ? lose(LOSS_CONNECTION_LIMIT) : MISS;
+	int verdict = finish(skb, j);
+	if (verdict == MISS || !j->source)
+		return verdict;
 #pragma unroll
-	for (int i = 0; i < MAX_FLOWS && flows[i]; i++) {
+	for (int i = 0; i < MAX_FLOWS; i++) {
+		if (!flows[i])
+			break;
 		ADD(flows[i]->packets, 1);
 		ADD(flows[i]->bytes, len);
+		if (flows[i]->action.encaps)
+			len += j->extra.nest;
+		else if (flows[i]->action.decaps && j->at > (tunnelled ? OVERHEAD : 0))
+			len = skb->len;
 	}
-	return drops ? TC_ACT_SHOT : send(skb, j);
+	return verdict;
+}
+
+// weft_copy runs on the ingress of a device of the agent's, where only mirrors' copies arrive.
+SEC("tc")
+int weft_copy(struct __sk_buff *skb)
+{
+	__u32 id = skb->mark & ~COPY_TUNNELLED;
+	struct journey *j = set_out(skb, skb->mark & COPY_TUNNELLED, false);
+	struct action *to = bpf_map_lookup_elem(&weft_copies, &id);
+
+	if (!j || !to)
+		return lose(LOSS_SEND_FAILED);
+	j->action = *to, skb->mark = 0;
+	// As in take_up, the element may have become another's.
+	if (bpf_map_lookup_elem(&weft_copies, &id) != to || !make_room(skb, j))
+		return lose(LOSS_SEND_FAILED);
+	return send(skb, j);
 }
 
 // weft_port runs on each port's ingress. It never lets a frame into the host.
@@ -328,7 +319,7 @@ SEC("tc")
 int weft_port(struct __sk_buff *skb)
 {
 	__u64 id = skb->ifindex;
-	int verdict = forward(skb, 0, false, id);
+	int verdict = forward(skb, false, false, id);
 	if (verdict != MISS)
 		return verdict;
 
@@ -336,7 +327,7 @@ int weft_port(struct __sk_buff *skb)
 	if (!source)
 		return TC_ACT_SHOT;
 	__u32 miss_ifindex = source->miss_ifindex;
-	// As in follow, the element may have become another port's.
+	// As in take_up, the element may have become another port's.
 	source = bpf_map_lookup_elem(&weft_sources, &id);
 	if (!source || source->miss_ifindex != miss_ifindex)
 		return TC_ACT_SHOT;
@@ -362,7 +353,7 @@ int weft_tunnel(struct __sk_buff *skb)
 		return MISS;
 
 	__u64 id = (__u64)bpf_ntohl(t.ip.saddr) << 32 | bpf_ntohl(t.vni) >> 8;
-	return id >> 32 ? forward(skb, OVERHEAD, t.udp.check, id) : MISS;
+	return id >> 32 ? forward(skb, true, t.udp.check, id) : MISS;
 }
 
 char _license[] SEC("license") = "Apache-2.0";

@@ -7,7 +7,7 @@
 // w[2]  eth_src:48  proto:8  frag:8
 // w[3], w[4]  source address; IPv4 in the low bits
 // w[5], w[6]  destination address
-// w[7]  src_port:16  dst_port:16  tcp_flags:16  icmp_type:8  icmp_code:8
+// w[7]  src_port:16  dst_port:16  tcp_flags:16  icmp_type:8  icmp_code:8; for VXLAN, a flag and the VNI last
 struct key {
 	__u64 w[KEY_WORDS];
 };
@@ -21,12 +21,22 @@ struct key {
 #define FRAG(k) ((__u8)(k)->w[2])
 #define PORTS(k) ((__u32)((k)->w[7] >> 32))
 
+#define TCP_FLAGS(k) ((__u8)((k)->w[7] >> 16))
+#define ICMP_TYPE(k) ((__u8)((k)->w[7] >> 8))
+#define VNI(k) ((__u32)(k)->w[7] & 0xffffff)
+#define CONGESTED(k) ((TOS(k) & 3) == 3)
+
+#define VXLAN_PORT 4789
+#define VXLAN_HAS_VNI 0x08
+#define VNI_FLAG (1 << 24)
 #define FRAG_ANY 1
 #define FRAG_LATER 2
 #define IP_MF 0x2000
 #define IP_OFFSET 0x1fff
 #define ND_FIRST 133
 #define ND_LAST 137
+
+enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
 
 struct packet {
 	struct key key;
@@ -122,6 +132,12 @@ static __always_inline bool parse(struct __sk_buff *skb, __u32 at, struct packet
 	p->seq = bpf_ntohl(h[1]);
 	__u32 first = bpf_ntohl(h[0]);
 	w[7] = icmp ? first >> 16 : (__u64)first << 32;
+	if (!icmp && (__u16)first == VXLAN_PORT && !frag && l4_len >= 16 + ETH_HLEN) {
+		if (bpf_skb_load_bytes(skb, at + l4 + 8, h, 8))
+			return false;
+		if (bpf_ntohl(h[0]) >> 24 & VXLAN_HAS_VNI)
+			w[7] |= VNI_FLAG | bpf_ntohl(h[1]) >> 8;
+	}
 	return !(icmp && p->ipv6 && first >> 24 >= ND_FIRST && first >> 24 <= ND_LAST);
 }
 
@@ -144,7 +160,7 @@ static __always_inline bool store_ethernet(struct __sk_buff *skb, __u32 at, cons
 		.type = bpf_htons(ETH_TYPE(k)),
 	};
 
-	return !bpf_skb_store_bytes(skb, at, &eth, ETH_HLEN, 0);
+	return !bpf_skb_store_bytes(skb, at, &eth, ETH_HLEN, at ? BPF_F_RECOMPUTE_CSUM : 0);
 }
 
 // rewrite makes the IP packet at l3 have the fields of new. A device's sum of

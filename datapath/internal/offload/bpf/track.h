@@ -1,4 +1,4 @@
-// Connection tracking. It follows tcp.go in package conntrack line by line, and the
+// Connection tracking. It follows tcp.go and memory.go in package conntrack closely, and the
 // reasons are given there.
 //
 // It takes no lock. A connection's bits change by compare-and-swap, and whoever wins
@@ -13,10 +13,11 @@
 // A connection's time is not written for every packet, since both directions read it.
 #define SEEN_EVERY (SECONDS / 4)
 
-enum state { NEW, ORIGINAL, REPLY, RESUMED, RELATED, INVALID };
+enum state { NEW, ORIGINAL, REPLY, RESUMED, RELATED, INVALID, UNTRACKED, ONWARD };
 enum role { ORDINARY, ANSWER, QUOTED };
 enum class { HALF_OPEN_OUT, HALF_OPEN_IN, OPEN, CLOSED, CLASSES };
-enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
+enum { OWN_PORT = 1, HAIRPIN = 2 }; // bits of a choice
+enum binding { FULL, TAKEN, BOUND };
 enum { KIND_IPV6 = 1, KIND_PINGED = 2 };
 enum {
 	HEARD = 1 << 0,
@@ -26,6 +27,8 @@ enum {
 	HANDSHAKING = 1 << 7,
 	ESTABLISHED = 1 << 8,
 	REMOVED = 1 << 9, // and no longer counted
+	ALIAS = 1 << 10,
+	ALIASED = 1 << 11,
 	BOTH = 3,
 };
 
@@ -41,12 +44,18 @@ struct query {
 	struct tuple t;
 	__u32 seq, ack, length;
 	__u8 flags, inbound, role, congested;
+	__u32 choice;
+	bool replies, turned;
+	__u8 zero[6];
+	struct tuple alias;
 };
 
+// With its key and the map's own part, this just fills 192 bytes.
 struct connection {
 	__s64 began, seen;
 	__u32 first[2], end[2];
-	__u32 bits;
+	__u32 bits, choice;
+	struct tuple other; // if it is ALIASED, or an ALIAS
 };
 
 struct zone {
@@ -54,9 +63,12 @@ struct zone {
 	__u64 opened, refused, resets, congested, handshakes, handshake_ns;
 };
 
+// Why the programs drop a packet whose flows do not.
+enum loss { LOSS_CONNECTION_LIMIT, LOSS_RATE_LIMIT, LOSS_SEND_FAILED, LOSSES };
+
 struct host {
 	__s64 total;   // connections
-	__u64 refused; // packets that the forwarding programs dropped for a limit
+	__u64 dropped[LOSSES];
 	__s64 ahead;   // what to add to the clock
 };
 
@@ -98,6 +110,35 @@ static __always_inline void *only(void *map)
 	__u32 zero = 0;
 
 	return bpf_map_lookup_elem(map, &zero);
+}
+
+__noinline int lose(enum loss why)
+{
+	struct host *host = only(&weft_host);
+
+	if (host && why < LOSSES)
+		ADD(host->dropped[why], 1);
+	return TC_ACT_SHOT;
+}
+
+static __always_inline bool same_tuple(const struct tuple *a, const struct tuple *b)
+{
+	const __u64 *x = (const void *)a, *y = (const void *)b;
+
+	return !((x[0] ^ y[0]) | (x[1] ^ y[1]) | (x[2] ^ y[2]) | (x[3] ^ y[3]) | (x[4] ^ y[4]) | (x[5] ^ y[5]));
+}
+
+// find returns the connection that has a tuple, and in by the alias if that is what has it.
+static __always_inline struct connection *find(void *table, const struct tuple *t, struct connection **by)
+{
+	struct connection *c = bpf_map_lookup_elem(table, t);
+
+	*by = NULL;
+	if (!c || !(c->bits & ALIAS))
+		return c;
+	*by = c;
+	c = bpf_map_lookup_elem(table, &c->other);
+	return c && c->bits & ALIASED && same_tuple(&c->other, t) ? c : NULL;
 }
 
 static __always_inline enum class class_of(__u32 bits)
@@ -187,6 +228,14 @@ static __always_inline bool settled(const struct connection *c, const struct que
 	       now - c->seen <= SEEN_EVERY;
 }
 
+static __always_inline int describe(const struct connection *c, struct query *q, int state)
+{
+	q->replies = is_reply(c->bits, q);
+	if ((q->choice = c->choice))
+		q->alias = c->bits & ALIASED ? c->other : q->t;
+	return state;
+}
+
 // look and pass are global, so the verifier checks each only once.
 __noinline int look(struct query *q)
 {
@@ -194,13 +243,22 @@ __noinline int look(struct query *q)
 	struct host *host = only(&weft_host);
 	if (!q || !table || !host)
 		return INVALID;
-	struct connection *c = bpf_map_lookup_elem(table, &q->t);
+	struct connection *by, *c = find(table, &q->t, &by);
 	__s64 now = bpf_ktime_get_ns() + host->ahead;
-	if (c && expired(c, q->t.proto, now))
+	if (!c || expired(c, q->t.proto, now)) {
 		c = NULL;
+	} else if (by && (opens(q) || is_reply(by->bits, q))) {
+		if (class_of(c->bits) != CLOSED)
+			return INVALID;
+		c = NULL;
+	} else if (by) {
+		q->turned = true, q->t = by->other, q->inbound = !(c->bits & FROM_REMOTE);
+	} else if (c->bits & ALIASED && is_reply(c->bits, q) && !yields(c, q)) {
+		return INVALID;
+	}
 
 	if (q->role == QUOTED && c)
-		return RELATED;
+		return describe(c, q, RELATED);
 	if (q->role != ORDINARY && !c)
 		return INVALID;
 	if (q->t.proto == IPPROTO_TCP && (!(q->flags & (SYN | ACK | RST)) || (q->flags & SYN && q->flags & (FIN | RST))))
@@ -212,7 +270,7 @@ __noinline int look(struct query *q)
 		return NEW;
 	if (c->bits & HANDSHAKING && !opens(q) && !fits(c, q))
 		return INVALID;
-	return (reply ? REPLY : ORIGINAL) | (settled(c, q, now) ? SETTLED : 0);
+	return describe(c, q, (reply ? REPLY : ORIGINAL) | (settled(c, q, now) ? SETTLED : 0));
 }
 
 // discard takes a zone that may be gone.
@@ -224,19 +282,50 @@ static __always_inline void discard(void *table, const struct tuple *t, struct c
 		return;
 	if (z)
 		ADD(*count_of(z, bits), -1);
+	if (bits & ALIASED && !bpf_map_delete_elem(table, &c->other))
+		ADD(host->total, -1);
 	ADD(host->total, -1);
 	bpf_map_delete_elem(table, t);
 }
 
+// clear frees a tuple, unless the connection that has it is to keep it, and reports whether it did.
+// It goes by q's own tuple, or for a binding also by its alias.
+__noinline int clear(struct query *q, struct zone *z, bool binding, bool by_alias)
+{
+	void *table = only(&weft_tables);
+	struct host *host = only(&weft_host);
+	if (!q || !table || !host)
+		return false;
+	struct tuple t = by_alias ? q->alias : q->t;
+	struct connection *by, *c = find(table, &t, &by);
+	if (!c) {
+		if (by && !bpf_map_delete_elem(table, &t)) // it has just lost its connection
+			ADD(host->total, -1);
+		return true;
+	}
+	if (by)
+		t = by->other;
+	bool over = class_of(c->bits) == CLOSED;
+	if (!expired(c, t.proto, bpf_ktime_get_ns() + host->ahead) &&
+	    !(binding ? same_tuple(&t, &q->t) || (over && !(q->choice & OWN_PORT)) : by ? over : yields(c, q)))
+		return false;
+	discard(table, &t, c, z, host);
+	return true;
+}
+
 // create reports whether there was room. Another processor may have been first.
-static __always_inline bool create(void *table, const struct query *q, struct zone *z, struct host *host, __s64 now)
+static __always_inline bool create(void *table, const struct query *q, const bool binding, struct zone *z, struct host *host, __s64 now)
 {
 	struct connection c;
 
 	__builtin_memset(&c, 0, sizeof(c));
 	c.began = c.seen = now;
-	if (!!q->inbound != seems_reply(q))
+	if (!!q->inbound != (!binding && seems_reply(q)))
 		c.bits = FROM_REMOTE;
+	if (binding) {
+		c.choice = q->choice, c.other = q->alias;
+		c.bits |= same_tuple(&q->alias, &q->t) ? 0 : ALIASED;
+	}
 	if (opens(q)) {
 		c.bits |= HANDSHAKING;
 		c.first[0] = q->seq, c.end[0] = q->seq + 1 + q->length;
@@ -316,11 +405,12 @@ __noinline int pass(struct query *q)
 
 	__s64 now = bpf_ktime_get_ns() + host->ahead;
 	struct connection *c = bpf_map_lookup_elem(table, &q->t);
-	if (c && (expired(c, q->t.proto, now) || yields(c, q))) {
-		discard(table, &q->t, c, z, host);
+	bool taken = false;
+	if (c && (c->bits & ALIAS || expired(c, q->t.proto, now) || yields(c, q))) {
+		taken = !clear(q, z, false, false);
 		c = NULL;
 	}
-	if (!c && (!create(table, q, z, host, now) || !(c = bpf_map_lookup_elem(table, &q->t)))) {
+	if (!c && (taken || !create(table, q, false, z, host, now) || !(c = bpf_map_lookup_elem(table, &q->t)))) {
 		ADD(z->refused, 1);
 		return false;
 	}
@@ -331,22 +421,54 @@ __noinline int pass(struct query *q)
 	return true;
 }
 
+// bind is only run for the Go path.
+__noinline int bind(struct query *q)
+{
+	void *table = only(&weft_tables);
+	struct host *host = only(&weft_host);
+	if (!q || !table || !host)
+		return FULL;
+	struct zone *z = bpf_map_lookup_elem(&weft_zones, &q->t.zone);
+	if (!z)
+		return FULL;
+	if (!clear(q, z, true, true) || !clear(q, z, true, false))
+		return TAKEN;
+	if (!create(table, q, true, z, host, bpf_ktime_get_ns() + host->ahead)) {
+		ADD(z->refused, 1);
+		return FULL;
+	}
+	struct connection second, *c = bpf_map_lookup_elem(table, &q->t);
+	if (!c || c->choice != q->choice) // a packet in the kernel has been first
+		return c ? TAKEN : FULL;
+	if (!(c->bits & ALIASED))
+		return BOUND;
+
+	__builtin_memset(&second, 0, sizeof(second));
+	second.other = q->t;
+	second.bits = ALIAS | (!!q->inbound == !!(q->choice & HAIRPIN) ? FROM_REMOTE : 0);
+	if (bpf_map_update_elem(table, &q->alias, &second, BPF_NOEXIST)) {
+		__sync_fetch_and_and(&c->bits, ~ALIASED);
+		discard(table, &q->t, c, z, host);
+		return TAKEN;
+	}
+	ADD(host->total, 1);
+	return BOUND;
+}
+
 // query_of reads a packet that has the key by now. It leaves fragments, and all ICMP but pings, to Go.
 static __always_inline bool query_of(struct query *q, const struct packet *p, const struct key *k, __u32 zone, bool inbound)
 {
 	__u16 from = PORTS(k) >> 16, to = PORTS(k);
 
-	*q = (struct query){
-		.t = { .zone = zone, .proto = PROTO(k), .kind = p->ipv6 },
-		.inbound = inbound,
-		.congested = (TOS(k) & 3) == 3,
-	};
+	__builtin_memset(q, 0, offsetof(struct query, alias));
+	q->t.zone = zone, q->t.proto = PROTO(k), q->t.kind = ETH_TYPE(k) == ETH_P_IPV6;
+	q->inbound = inbound, q->congested = CONGESTED(k);
 	if (FRAG(k))
 		return false;
 	if (PROTO(k) == IPPROTO_TCP) {
-		q->seq = p->seq, q->ack = p->ack, q->length = p->length, q->flags = k->w[7] >> 16;
+		q->seq = p->seq, q->ack = p->ack, q->length = p->length, q->flags = TCP_FLAGS(k);
 	} else if (PROTO(k) != IPPROTO_UDP) {
-		__u8 type = k->w[7] >> 8;
+		__u8 type = ICMP_TYPE(k);
 		bool request = type == (p->ipv6 ? 128 : 8);
 
 		if (!request && type != (p->ipv6 ? 129 : 0))
@@ -363,50 +485,4 @@ static __always_inline bool query_of(struct query *q, const struct packet *p, co
 		q->t.guest_port = from, q->t.remote_port = to;
 	}
 	return true;
-}
-
-enum operation { OPERATION_LOOK, OPERATION_PASS, OPERATION_LIMIT, OPERATION_SWEEP };
-
-struct request {
-	struct query query;
-	enum operation operation;
-	__u32 limit;
-};
-
-static long sweep(void *table, struct tuple *t, struct connection *c, __s64 *now)
-{
-	struct zone *z = bpf_map_lookup_elem(&weft_zones, &t->zone);
-	struct host *host = only(&weft_host);
-
-	if (host && (!z || expired(c, t->proto, *now)))
-		discard(table, t, c, z, host);
-	return 0;
-}
-
-// weft_ask is the Go path's way to the table. It runs as a system call, so a long sweep holds up no packet.
-SEC("syscall")
-int weft_ask(struct request *request)
-{
-	struct query q = request->query;
-	void *table = only(&weft_tables);
-	struct host *host = only(&weft_host);
-	struct zone *z;
-	__s64 now;
-
-	switch (request->operation) {
-	case OPERATION_LOOK:
-		return look(&q) & ~SETTLED;
-	case OPERATION_PASS:
-		return pass(&q);
-	case OPERATION_LIMIT:
-		if ((z = bpf_map_lookup_elem(&weft_zones, &q.t.zone)))
-			z->limit = request->limit;
-		break;
-	case OPERATION_SWEEP:
-		if (table && host && host->total) {
-			now = bpf_ktime_get_ns() + host->ahead;
-			bpf_for_each_map_elem(table, sweep, &now, 0);
-		}
-	}
-	return 0;
 }
