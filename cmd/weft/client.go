@@ -79,14 +79,14 @@ func newApply() *cobra.Command {
 	var dryRun bool
 	var wait time.Duration
 	cmd := &cobra.Command{
-		Use: "apply -f FILE", Short: "Create or change networks and the fabric, in one transaction",
+		Use: "apply -f FILE", Short: "Create or change networks, layers and the fabric, in one transaction",
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				return fmt.Errorf(`unexpected argument %q: each file needs -f, as in "weft apply -f %[1]s"`, args[0])
 			}
 			return nil
 		},
-		Long: "Make each document in the files the whole state of its network, in one transaction, and print the difference.\n" +
+		Long: "Make each document in the files the whole state of its network or layer, in one transaction, and print the difference.\n" +
 			"The fabric documents among them are together all that is declared of the fabric.",
 		Example: "  weft apply -f shop.yaml --dry-run\n  weft apply -f shop.yaml -f lab.yaml --wait",
 	}
@@ -131,7 +131,7 @@ func newDelete() *cobra.Command {
 		Use: "host NAME", Short: "Forget a host's key and tunnel IP", Args: takes("NAME"),
 		Long: "Forget a host's key and tunnel IP, so that a rebuilt host can enrol under its name. Its endpoints stay.",
 	}
-	return group("delete", "Delete a network, an app or a host",
+	return group("delete", "Delete a network, a layer, an app or a host", newDeleteLayer(),
 		client(network, func(ctx context.Context, c *cli.Client, _ []string) error {
 			return c.DeleteNetwork(ctx, target.tenant, target.name, wait)
 		}),

@@ -32,6 +32,7 @@ func newRoot() *cobra.Command {
 	root := group("weft", "Give each tenant of shared machines its own network",
 		newController(), newAgent(), newApply(), newGet(), newDelete(), newDrain(), newUndrain(),
 		newApp(), newLogs(), newRules(), newFlows(), newFirewall(), newConnections(), newTrace(), newCapture(),
+		newLayers(), newEvents(), newMap(), newBalancers(), newNAT(), newQoS(), newBilling(),
 		newLookup(), newImport(), newCertificate(), newPlan(), newDB(), newDemo())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(flagError)

@@ -36,8 +36,8 @@ type Firewall struct {
 type PortConnections struct {
 	Endpoint string `json:"endpoint"` // NAME, or NAME:NUMBER for one port of several
 	Host     string `json:"host"`
-	// Tracked says that it has a firewall. Without one, Open, HalfOpen, Limit and Refused are not known.
-	Tracked      bool   `json:"tracked"`
+	// Untracked says that it has no firewall, so that Open, HalfOpen, Limit and Refused are not known.
+	Untracked    bool   `json:"untracked"`
 	Open         uint64 `json:"open"`
 	HalfOpen     uint64 `json:"half_open"`
 	Limit        uint32 `json:"limit"`

@@ -144,16 +144,27 @@ func (c *Client) Logs(ctx context.Context, tenant, network string, after uint64,
 // controller runs the app, until ctx ends or there is an error.
 func (c *Client) FollowLogs(ctx context.Context, tenant, network string, take func([]LogLine) error) error {
 	var last LogLine
-	for wait := time.Duration(0); ; wait = longestPoll {
-		lines, err := c.logs(ctx, tenant, network, last, wait)
-		if err != nil && (wait == 0 || !rest(ctx, err)) {
-			return err
+	poll := func(wait time.Duration) ([]LogLine, error) { return c.logs(ctx, tenant, network, last, wait) }
+	return follow(ctx, poll, func(lines []LogLine) error {
+		if len(lines) == 0 {
+			return nil
 		}
-		if len(lines) > 0 {
-			last = lines[len(lines)-1]
-			if err := take(lines); err != nil {
-				return err
-			}
+		last = lines[len(lines)-1]
+		return take(lines)
+	})
+}
+
+// follow gives take each answer of a long poll. After the first, it outlasts a controller that cannot serve for now.
+func follow[T any](ctx context.Context, poll func(wait time.Duration) (T, error), take func(T) error) error {
+	for wait := time.Duration(0); ; wait = longestPoll {
+		answer, err := poll(wait)
+		if err == nil {
+			err = take(answer)
+		} else if wait != 0 && rest(ctx, err) {
+			continue
+		}
+		if err != nil {
+			return err
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"time"
 )
 
 // A Layer is policy that one owner has put on some ports of a network.
@@ -36,12 +37,11 @@ type RuleCounters struct {
 	Bytes   uint64 `json:"bytes"`
 }
 
-// A LayerMeter is one meter of a [Layer], at one of its ports.
+// A LayerMeter is one meter of a [Layer]. Each port has the rate to itself.
 type LayerMeter struct {
 	Name     string         `json:"name"`
-	Endpoint string         `json:"endpoint"`
 	Rate     uint64         `json:"rate"`     // in bits a second
-	Counters *MeterCounters `json:"counters"` // nil if the port's host has not told them
+	Counters *MeterCounters `json:"counters"` // summed over ports, and nil if its rules' are
 }
 
 // A MappingTable is one table of a [Layer]. Its entries are in the layer's document.
@@ -126,4 +126,35 @@ func (c *Client) DeleteLayer(ctx context.Context, name LayerName, owner string) 
 // Map changes entries of one of a layer's mapping tables.
 func (c *Client) Map(ctx context.Context, name LayerName, table string, request MapRequest) (Result, error) {
 	return c.change(ctx, http.MethodPatch, name.path()+"/tables/"+segment(table), request, false)
+}
+
+// LayerEvents are some of the events that a network's owner has seen.
+type LayerEvents struct {
+	Log    uint64       `json:"log"` // differs for each owner of the network, which numbers events afresh
+	Events []LayerEvent `json:"events"`
+}
+
+// An EventCursor has the Log and the Number of the last event that its holder has had. The zero value comes before all.
+type EventCursor struct{ Log, After uint64 }
+
+// Events returns the events of a layer or, if its name is empty, of all the network's. If none
+// follows the cursor, it waits for some for at most wait, which may be up to a minute.
+func (c *Client) Events(ctx context.Context, name LayerName, cursor EventCursor, wait time.Duration) (all LayerEvents, err error) {
+	query := fmt.Sprintf("layer=%s&log=%d&after=%d&wait_ms=%d", url.QueryEscape(name.Layer), cursor.Log, cursor.After, wait.Milliseconds())
+	err = c.call(ctx, http.MethodGet, networkPath(name.Tenant, name.Network)+"/events?"+query, nil, &all)
+	return all, err
+}
+
+// FollowEvents gives take a layer's events as they come, whichever controller owns
+// the network, until ctx ends or there is an error.
+func (c *Client) FollowEvents(ctx context.Context, name LayerName, take func(LayerEvents) error) error {
+	var cursor EventCursor
+	poll := func(wait time.Duration) (LayerEvents, error) { return c.Events(ctx, name, cursor, wait) }
+	return follow(ctx, poll, func(more LayerEvents) error {
+		if len(more.Events) == 0 {
+			return nil
+		}
+		cursor = EventCursor{more.Log, more.Events[len(more.Events)-1].Number}
+		return take(more)
+	})
 }

@@ -32,6 +32,9 @@ type Backend struct {
 	Weight      uint32 `json:"weight"`
 	State       string `json:"state"`
 	Problem     string `json:"problem"` // why it is down, or why its host cannot vouch for the state
+
+	// BalancerCounters are the whole balancer's, at its clients' hosts. It is nil if no host has answered.
+	BalancerCounters *RuleCounters `json:"balancer_counters"`
 }
 
 // The kinds of [NAT].
@@ -76,7 +79,7 @@ type QoS struct {
 	Counters *MeterCounters `json:"counters"`
 }
 
-// MeterCounters describe a meter of one port, since it came to its host.
+// MeterCounters describe a meter, since it came to its port's host.
 type MeterCounters struct {
 	Rate         uint64 `json:"rate"` // that it allows now: its cap, or its share of its group's
 	PassedBytes  uint64 `json:"passed_bytes"`

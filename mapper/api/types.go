@@ -3,8 +3,6 @@
 // Fields are only ever added.
 package api
 
-import "slices"
-
 // DefaultPort is the TCP port on which a controller serves the API and its hosts.
 const DefaultPort = "7470"
 
@@ -118,7 +116,6 @@ type ApplyRequest struct {
 type Result struct {
 	Fabric   *FabricDifference `json:"fabric,omitempty"` // if a document describes it
 	Networks []Difference      `json:"networks"`
-	Layers   []Difference      `json:"layers,omitempty"`
 	// Moved are the other networks that the change has touched. A wait covers them too.
 	Moved []Remap `json:"moved,omitempty"`
 	// Warnings name the hosts and plugins that the networks need and that are not there.
@@ -139,22 +136,14 @@ func (r Result) IDs() []int64 {
 	for _, n := range r.Moved {
 		ids = append(ids, n.ID)
 	}
-	if len(r.Layers) == 0 {
-		return ids
-	}
-	for _, l := range r.Layers {
-		ids = append(ids, l.ID)
-	}
-	slices.Sort(ids)
-	return slices.Compact(ids)
+	return ids
 }
 
-// A Difference is what a request did to one network, or to one of its layers.
+// A Difference is what a request did to one network, with its layers.
 type Difference struct {
-	ID     int64    `json:"id"` // the network's; zero for one that a dry run would create
+	ID     int64    `json:"id"` // zero for a network that a dry run would create
 	Tenant string   `json:"tenant"`
 	Name   string   `json:"name"`
-	Layer  string   `json:"layer,omitempty"`
 	Action string   `json:"action"` // "created", "changed", "unchanged" or "deleted"
 	Lines  []string `json:"lines,omitempty"`
 }

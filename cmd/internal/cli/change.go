@@ -70,6 +70,10 @@ func (c *Client) Apply(ctx context.Context, paths []string, dryRun bool, wait ti
 // DeleteNetwork deletes a network, and waits as Apply does.
 func (c *Client) DeleteNetwork(ctx context.Context, tenant, name string, wait time.Duration) error {
 	result, err := c.api.DeleteNetwork(ctx, tenant, name)
+	return c.finishDelete(ctx, result, err, wait)
+}
+
+func (c *Client) finishDelete(ctx context.Context, result api.Result, err error, wait time.Duration) error {
 	if errors.Is(err, api.ErrGone) && wait != 0 {
 		return fmt.Errorf("%w; --wait cannot tell whether the hosts have dropped it", err)
 	} else if err != nil {

@@ -19,7 +19,7 @@ func (c *Client) Firewall(ctx context.Context, tenant, network string, asJSON bo
 	})
 }
 
-// Connections prints what each port's firewall tracks as a table, or as JSON.
+// Connections prints each port's connections as a table, or as JSON.
 func (c *Client) Connections(ctx context.Context, tenant, network string, asJSON bool) error {
 	connections, err := c.api.Connections(ctx, tenant, network)
 	if err != nil {
@@ -31,6 +31,9 @@ func (c *Client) Connections(ctx context.Context, tenant, network string, asJSON
 		handshake := ""
 		if p.HandshakeNS != 0 {
 			handshake = time.Duration(p.HandshakeNS).Round(time.Microsecond).String()
+		}
+		if p.Untracked {
+			return []any{p.Endpoint, p.Host, "", "", "", p.NewPerSecond, "", handshake, p.Resets, p.ECNMarks}
 		}
 		return []any{p.Endpoint, p.Host, p.Open, p.HalfOpen, p.Limit, p.NewPerSecond, p.Refused, handshake, p.Resets, p.ECNMarks}
 	})

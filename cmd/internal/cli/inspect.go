@@ -11,6 +11,8 @@ import (
 	"github.com/weftnet/weft/mapper/api"
 )
 
+const timeLayout = "2006-01-02T15:04:05.000Z07:00"
+
 // Logs prints an app's log and, to follow it, goes on until ctx ends.
 func (c *Client) Logs(ctx context.Context, tenant, network string, follow bool) error {
 	if !follow {
@@ -42,7 +44,7 @@ func (c *Client) Logs(ctx context.Context, tenant, network string, follow bool) 
 func printLog(w io.Writer, lines []api.LogLine) error {
 	var p page
 	for _, entry := range lines {
-		prefix := entry.Time.Format("2006-01-02T15:04:05.000Z07:00")
+		prefix := entry.Time.Format(timeLayout)
 		for line := range strings.SplitSeq(strings.TrimRight(entry.Text, "\n"), "\n") {
 			p.line("%s %s", prefix, strings.ReplaceAll(line, "\t", "    "))
 			prefix = "   "

@@ -35,12 +35,14 @@ func printList[T any](w io.Writer, items []T, asJSON bool, header string, row fu
 	return cmp.Or(table.Flush(), buffer.Flush())
 }
 
-// printJSON also escapes the characters that JSON allows but a terminal acts on,
-// such as U+009B. They can only be inside strings.
-func printJSON(w io.Writer, value any) error {
+func printJSON(w io.Writer, value any) error { return printIndented(w, value, "  ") }
+
+// printIndented prints JSON, on one line if indent is empty. It also escapes the characters
+// that JSON allows but a terminal acts on, such as U+009B. They can only be inside strings.
+func printIndented(w io.Writer, value any, indent string) error {
 	var text strings.Builder
 	encoder := json.NewEncoder(&text)
-	encoder.SetIndent("", "  ")
+	encoder.SetIndent("", indent)
 	encoder.SetEscapeHTML(false)
 	if err := encoder.Encode(value); err != nil {
 		return err

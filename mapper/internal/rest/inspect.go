@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 
@@ -37,38 +35,13 @@ func (s *Server) network(ctx context.Context, id int64) (*schema.Network, error)
 	return networks[0], nil
 }
 
-// absent says that a network has no switch or host of some name.
+// absent says that a network has no switch, host or layer of some name.
 func absent(kind, name string, names []string, n *schema.Network) error {
 	hint := ""
 	if nearest, found := spelling.Nearest(name, names); found {
 		hint = fmt.Sprintf(": did you mean %q?", nearest)
 	}
 	return fmt.Errorf("%s %.64q %w in network %q%s", kind, name, schema.ErrNotFound, n.Tenant+"/"+n.Name, hint)
-}
-
-func (s *Server) logs(ctx context.Context, in *struct {
-	Named
-	Log    uint64 `query:"log"`
-	After  uint64 `query:"after"`
-	WaitMS int64  `query:"wait_ms" minimum:"0" maximum:"60000"`
-}) (*body[[]api.LogLine], error) {
-	deadline := time.Now().Add(time.Duration(in.WaitMS) * time.Millisecond)
-	remote := func() peerRequest {
-		query := fmt.Sprintf("?log=%d&after=%d&wait_ms=%d", in.Log, in.After, max(time.Until(deadline).Milliseconds(), 0))
-		return peerRequest{http.MethodGet, callerOf(ctx).url.EscapedPath() + query, nil}
-	}
-	return askOwner(ctx, s, in.Named, remote, func(ctx context.Context, id int64) ([]api.LogLine, error) {
-		log, after := s.Cluster.View().Of(id).Fence, in.After
-		if in.Log != 0 && in.Log != log {
-			after = 0
-		}
-		lines, err := s.Hub.Logs(ctx, id, after, time.Until(deadline))
-		all := make([]api.LogLine, len(lines))
-		for i, l := range lines {
-			all[i] = api.LogLine{Log: log, Seq: l.Seq, Time: l.Time, Text: l.Text}
-		}
-		return all, err
-	})
 }
 
 func (s *Server) flows(ctx context.Context, in *struct {

@@ -34,7 +34,7 @@ func (s *Server) refuse(ctx context.Context, err error) huma.StatusError {
 		status = http.StatusUnprocessableEntity
 	case errors.Is(err, schema.ErrNotFound):
 		status = http.StatusNotFound
-	case errors.Is(err, schema.ErrInUse), errors.Is(err, schema.ErrLocked):
+	case errors.Is(err, schema.ErrInUse), errors.Is(err, schema.ErrLocked), errors.Is(err, schema.ErrOwner):
 		status = http.StatusConflict
 	case errors.Is(err, identity.ErrUnknownToken):
 		status = http.StatusUnauthorized

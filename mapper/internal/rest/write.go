@@ -3,7 +3,6 @@ package rest
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/weftnet/weft/mapper/api"
 	"github.com/weftnet/weft/schema"
@@ -27,23 +26,32 @@ func (s *Server) apply(ctx context.Context, in *body[api.ApplyRequest]) (*body[a
 	if err := problems.Err(); err != nil {
 		return nil, s.refuse(ctx, err)
 	}
+	return s.store(ctx, docs, in.Body.DryRun, in.Body.WaitMS)
+}
+
+func (s *Server) store(ctx context.Context, docs []schema.Document, dryRun bool, waitMS int64) (*body[api.Result], error) {
 	// Handler lets only the admin token through.
-	result, err := s.Store.Apply(ctx, docs, schema.ApplyOptions{DryRun: in.Body.DryRun, Admin: true})
+	result, err := s.Store.Apply(ctx, docs, schema.ApplyOptions{DryRun: dryRun, Admin: true})
 	if err != nil {
 		return nil, s.refuse(ctx, err)
 	}
 	answer := describe(result)
-	if in.Body.DryRun {
+	if dryRun {
 		return answer, nil
 	}
 	s.logResult(result)
-	if in.Body.WaitMS > 0 {
+	return s.awaitStored(ctx, answer, waitMS), nil
+}
+
+// awaitStored adds to an answer how far its change has come after a wait, unless that is zero.
+func (s *Server) awaitStored(ctx context.Context, answer *body[api.Result], waitMS int64) *body[api.Result] {
+	if waitMS > 0 {
 		// The change is stored, and the caller must hear that whatever becomes of the wait.
-		if state, err := s.converge(ctx, answer.Body.IDs(), time.Duration(in.Body.WaitMS)*time.Millisecond); err == nil {
+		if state, err := s.converge(ctx, answer.Body.IDs(), milliseconds(waitMS)); err == nil {
 			answer.Body.Convergence = &state
 		}
 	}
-	return answer, nil
+	return answer
 }
 
 func (s *Server) deleteNetwork(ctx context.Context, in *Named) (*body[api.Result], error) {
