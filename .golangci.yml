@@ -54,7 +54,8 @@ linters:
               desc: tenants imports only container, datapath/flow and datapath/header
         mapper:
           list-mode: lax
-          files: ["${base-path}/mapper/**"]
+          # One test runs ports' layers together with the default app.
+          files: ["${base-path}/mapper/**", "!${base-path}/mapper/internal/policy/packets_test.go"]
           allow:
             - github.com/weftnet/weft/container
             - github.com/weftnet/weft/datapath

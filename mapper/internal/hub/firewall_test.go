@@ -213,6 +213,8 @@ func TestLoggedPacketsAreCheckedAndLimited(t *testing.T) {
 		pass(time.Second)
 		h1.Logged(m)
 		r.equal(lines(1)[1+loggedBurst:], []string{"firewall: e1 out allowed udp (why); 7 skipped before it"})
+		h1.Logged(&hostproto.Logged{Network: 1, Port: 11, Layer: "vnet", Packet: "udp", Origin: "why"})
+		r.equal(lines(1)[2+loggedBurst:], []string{"vnet: e1 out allowed udp (why)"})
 	})
 }
 
