@@ -64,6 +64,7 @@ func allocate(p *plan, problems *Problems) {
 	for _, port := range p.spare {
 		a.ports[switchPort{port.node.name, port.number}] = row{"ports", port.id}
 	}
+	a.claimServices(p)
 	for _, e := range p.endpoints {
 		a.claim(e)
 	}

@@ -23,8 +23,8 @@ type ApplyOptions struct {
 // errDryRun rolls a transaction back.
 var errDryRun = errors.New("dry run")
 
-// Apply makes each document the whole state of its network, and the fabric's documents
-// together the whole declared fabric. It does so in one transaction, writes only what
+// Apply makes each document the whole state of its network or its layer, and the fabric's
+// documents together the whole declared fabric. It does so in one transaction, writes only what
 // differs, and publishes it. If the documents are invalid, conflict with what is stored,
 // do not fit the fabric, or ask for what the caller may not have, the error is [Problems].
 func (s *Store) Apply(ctx context.Context, docs []Document, options ApplyOptions) (Result, error) {
@@ -86,12 +86,17 @@ func (s *Store) Apply(ctx context.Context, docs []Document, options ApplyOptions
 }
 
 func (p *plan) needsFabric() bool {
+	if p.layersOnly {
+		return false
+	}
 	return slices.ContainsFunc(p.switches, func(s *switchPlan) bool { return s.Node != nil }) ||
 		slices.ContainsFunc(p.endpoints, func(e *endpointPlan) bool { return e.Cores > 0 })
 }
 
-// plan reads and does not write. It fails the transaction if there are problems.
-func (w *publication) plan(docs []Document, admin bool) []*plan {
+// plan reads and does not write. It fails the transaction if there are problems. The plans of
+// the networks that have documents come first, and then those of which only layers have.
+func (w *publication) plan(all []Document, admin bool) []*plan {
+	docs, layers := byNetwork(all)
 	ids := make([]int64, len(docs))
 	var hosts []string
 	for i, d := range docs {
@@ -109,17 +114,45 @@ func (w *publication) plan(docs []Document, admin bool) []*plan {
 		existing[n.ID] = n
 	}
 	var problems Problems
-	plans := make([]*plan, len(docs))
-	for i := range docs {
-		p := newPlan(&docs[i], cmp.Or(existing[ids[i]], &stored{Network: &Network{}}), &problems)
+	var plans, ofLayers []*plan
+	for i, d := range docs {
+		own := layers[[2]string{d.Tenant, d.Network}]
+		if d.Layer != nil {
+			ofLayers = append(ofLayers, w.planLayers(existing[ids[i]], own, &problems))
+			continue
+		}
+		p := newPlan(d, cmp.Or(existing[ids[i]], &stored{Network: &Network{}}), &problems)
 		p.checkApp(admin, &problems)
 		w.checkFixed(p, admin, &problems)
-		plans[i], p.digest = p, w.pluginDigest(p.doc.Tenant, p.app)
+		p.mended, p.digest = p.old.replaceLayers(own), w.pluginDigest(p.doc.Tenant, p.app)
+		w.applyLayers(p, own, d, &problems)
+		plans = append(plans, p)
 	}
 	w.askForHosts(plans)
 	w.checkHosts(plans, &problems)
-	w.fail(problems.Err())
-	return plans
+	if w.fail(problems.Err()); w.err != nil {
+		return nil
+	}
+	return append(plans, ofLayers...)
+}
+
+// byNetwork returns a document for each network, which is its first layer's if it has none
+// of its own, and the documents of each network's layers.
+func byNetwork(all []Document) (docs []*Document, layers map[[2]string][]*Document) {
+	layers, seen := map[[2]string][]*Document{}, map[[2]string]bool{}
+	for i, d := range all {
+		if d.Layer == nil {
+			docs, seen[[2]string{d.Tenant, d.Network}] = append(docs, &all[i]), true
+		}
+	}
+	for i, d := range all {
+		if name := [2]string{d.Tenant, d.Network}; d.Layer != nil {
+			if layers[name] = append(layers[name], &all[i]); !seen[name] {
+				docs, seen[name] = append(docs, &all[i]), true
+			}
+		}
+	}
+	return docs, layers
 }
 
 // DeleteNetwork deletes a network, or returns [ErrNotFound]. Its labels stay,
@@ -153,12 +186,14 @@ func (w *publication) carryOut(plans []*plan, diffs []NetworkDiff, remap []int64
 	var due []int
 	var applied []int64
 	for i, p := range plans {
-		changed := diffs[i].Action != Unchanged || !p.old.settled || p.untidy()
+		changed := diffs[i].Action != Unchanged || !p.old.settled || !p.layersOnly && p.untidy()
 		if p.old.remap = among(remap)(p.old.ID); changed || p.old.remap {
 			due, applied = append(due, i), append(applied, p.old.ID)
-			p.old.applied, p.old.optional = p, !changed
-			w.begin()
-			w.giveUp(p)
+			p.old.optional = !changed
+			if w.begin(); !p.layersOnly {
+				p.old.applied = p
+				w.giveUp(p)
+			}
 		}
 	}
 	var networks []*stored
@@ -170,7 +205,12 @@ func (w *publication) carryOut(plans []*plan, diffs []NetworkDiff, remap []int64
 				formerHosts[h.ID] = true
 			}
 		}
-		w.take(p)
+		if p.layersOnly {
+			w.complete([]*plan{p})
+			w.writeLayers(p)
+		} else {
+			w.take(p)
+		}
 		diffs[i].ID, p.old.Network = p.old.ID, p.outcome()
 		networks = append(networks, p.old)
 	}
@@ -326,6 +366,8 @@ func (w *publication) take(p *plan) {
 	}
 	addresses.flush()
 	t.writePolicy(p)
+	t.writeServices(p)
+	t.writeLayers(p)
 }
 
 func dpidColumn(dpid uint64) string { return fmt.Sprintf("%016x", dpid) }

@@ -29,6 +29,8 @@ type fault struct {
 	cause, wayOut string // wayOut is empty if cause has it
 	// stray says that the model has no place for the row. An apply deletes it.
 	stray bool
+	// layer names the one whose apply mends the row, if the network's does not.
+	layer string
 }
 
 func (n *stored) fault(table string, id int64, wayOut, format string, args ...any) {
@@ -83,6 +85,7 @@ func (n *stored) assemble(hosts map[int64]*hostRow) {
 		}
 	}
 	n.assemblePolicy(nodes)
+	n.written = n.describe(func(string, int64) Source { return Source{} })
 }
 
 func (n *stored) attachPorts(nodes map[int64]*nodeRow) {

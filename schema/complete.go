@@ -35,18 +35,26 @@ type transcript struct {
 	*plan
 	names map[int64]string // of the switches
 	// traced says to note which row each value is from, as only a problem needs.
-	traced bool
+	traced  bool
+	written written
 }
 
 func (w *publication) planRows(n *stored, traced bool) (*plan, Problems) {
 	d := &Document{Tenant: n.Tenant, Network: n.Name, App: n.App, Spread: n.Spread}
-	p := transcript{&plan{doc: d, app: n.App, digest: n.PluginDigest, old: n}, map[int64]string{}, traced}
+	p := transcript{plan: &plan{doc: d, app: n.App, digest: n.PluginDigest, old: n}, names: map[int64]string{}, traced: traced, written: n.written}
 	d.Source = p.source("networks", n.ID)
+	if traced {
+		p.written = n.describe(p.source)
+	}
+	d.Services = p.written.Services
 	p.addNames()
 	p.addSwitches()
 	p.addLinks()
 	p.addEndpoints()
 	problems := Validate([]Document{*d})
+	if len(problems) == 0 {
+		w.addLayers(p, &problems)
+	}
 	if len(problems) > 0 {
 		return p.plan, problems
 	}
@@ -54,6 +62,7 @@ func (w *publication) planRows(n *stored, traced bool) (*plan, Problems) {
 		n.unfit = problems[0].Message
 	}
 	allocate(p.plan, &problems)
+	p.planServices(&problems)
 	return p.plan, problems
 }
 
@@ -122,7 +131,8 @@ func (p transcript) addEndpoints() {
 			e.SwitchID, e.Switch, e.Port, e.Enabled = port.connectTo, p.names[port.connectTo], 0, port.enabled
 		}
 		specs[i] = EndpointSpec{Source: p.source("ports", port.id), Name: e.Name, Switch: e.Switch,
-			Host: e.Host, Interface: e.Interface, Port: e.Port, MAC: e.MAC, Guarantee: port.link.Guarantee}
+			Host: e.Host, Interface: e.Interface, Port: e.Port, MAC: e.MAC, Guarantee: port.link.Guarantee,
+			Services: orZero(p.written.ports[port.id])}
 		p.listAddresses(e.spec, port)
 		p.addPolicy(e.spec, e.old)
 		p.endpoints = append(p.endpoints, e)
@@ -196,6 +206,7 @@ func (t *tx) complete(plans []*plan) {
 	addresses := t.addressRows()
 	for _, p := range plans {
 		t.makeConnections(p)
+		t.completeBlocks(p)
 		for _, e := range p.endpoints {
 			for _, ip := range e.IPs {
 				if !slices.Contains(e.old.IPs, ip) {

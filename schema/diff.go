@@ -10,7 +10,7 @@ import (
 type Result struct {
 	Revision Revision      // of the database afterwards
 	Fabric   *FabricDiff   // nil unless a document describes the fabric
-	Networks []NetworkDiff // in the order of the network documents
+	Networks []NetworkDiff // in the order of the network documents, and then those of which only layers are applied
 	// Warnings name the hosts and plugins that the documents need and that are not there.
 	Warnings []string
 }
@@ -30,8 +30,8 @@ type NetworkDiff struct {
 	ID           int64 // zero when a dry run would create the network
 	Tenant, Name string
 	Action       Action
-	// Lines has one line for each set, group, switch, link or endpoint's port that is added
-	// (+), changed (~) or removed (-). Then it has one (=) for each that is placed or moves.
+	// Lines has one line for each set, group, switch, link, endpoint's port, service or layer that
+	// is added (+), changed (~) or removed (-). Then it has one (=) for each that is placed or moves.
 	Lines []string
 }
 
@@ -66,6 +66,27 @@ func (r Result) String() string {
 
 func (p *plan) diff() NetworkDiff {
 	d := NetworkDiff{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network}
+	if !p.layersOnly {
+		d.noteNetwork(p)
+	}
+	for _, f := range p.mended {
+		d.Lines = append(d.Lines, f.mendedLine())
+	}
+	d.noteLayers(p)
+	switch {
+	case p.old.ID == 0:
+		d.Action = Created
+	case len(d.Lines) > 0:
+		d.Action = Changed
+	default:
+		d.Action = Unchanged
+	}
+	return d
+}
+
+func (f fault) mendedLine() string { return fmt.Sprintf("~ mended %s: %s", f.row, f.cause) }
+
+func (d *NetworkDiff) noteNetwork(p *plan) {
 	add := func(format string, args ...any) { d.Lines = append(d.Lines, fmt.Sprintf(format, args...)) }
 	if p.old.ID != 0 && p.old.App != p.app {
 		add("~ app %q -> %q", p.old.App, p.app)
@@ -74,7 +95,7 @@ func (p *plan) diff() NetworkDiff {
 		add("~ spread %t -> %t", p.old.Spread, p.doc.Spread)
 	}
 	for _, f := range p.old.faults {
-		add("~ mended %s: %s", f.row, f.cause)
+		d.Lines = append(d.Lines, f.mendedLine())
 	}
 	d.noteNames(p)
 	for _, s := range p.goneSwitches {
@@ -105,32 +126,16 @@ func (p *plan) diff() NetworkDiff {
 		if e.old != nil {
 			before = endpointFields(e.old, p.old.guaranteeAt(e.PortID))
 		}
-		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost, e.policyChanges()...)
+		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost, append(e.policyChanges(), e.serviceChanges(p.old)...)...)
 	}
-	switch {
-	case p.old.ID == 0:
-		d.Action = Created
-	case len(d.Lines) > 0:
-		d.Action = Changed
-	default:
-		d.Action = Unchanged
-	}
-	return d
+	d.noteServices(p)
 }
 
 // note adds a line for a thing that differs from before, which is nil if it is new.
 // changes are the differences that no field shows.
 func (d *NetworkDiff) note(thing string, before, after []field, lost []string, changes ...string) {
-	var parts []string
-	for i, f := range after {
-		switch {
-		case before == nil && f.value != f.usual:
-			parts = append(parts, f.key+" "+f.value)
-		case before != nil && f.value != before[i].value:
-			parts = append(parts, f.key+" "+cmp.Or(before[i].value, "(none)")+" -> "+cmp.Or(f.value, "(none)"))
-		}
-	}
-	if parts = append(parts, changes...); len(parts) > 0 {
+	parts := append(fieldChanges(before, after), changes...)
+	if len(parts) > 0 {
 		thing += ": " + strings.Join(parts, ", ")
 	}
 	if len(lost) > 0 {
@@ -141,6 +146,18 @@ func (d *NetworkDiff) note(thing string, before, after []field, lost []string, c
 	} else if len(parts) > 0 {
 		d.Lines = append(d.Lines, "~ "+thing)
 	}
+}
+
+func fieldChanges(before, after []field) (parts []string) {
+	for i, f := range after {
+		switch {
+		case before == nil && f.value != f.usual:
+			parts = append(parts, f.key+" "+f.value)
+		case before != nil && f.value != before[i].value:
+			parts = append(parts, f.key+" "+cmp.Or(before[i].value, "(none)")+" -> "+cmp.Or(f.value, "(none)"))
+		}
+	}
+	return parts
 }
 
 // A field is a value under the key that a spec file uses. A new thing's line

@@ -55,6 +55,10 @@ func (n *Network) code(c *coder) {
 	c.bool(16, &n.Spread)
 	codeList(c, 17, &n.SecurityGroups, (*SecurityGroup).code)
 	codeList(c, 18, &n.AddressSets, (*AddressSet).code)
+	codeList(c, 19, &n.LoadBalancers, (*LoadBalancer).code)
+	codeList(c, 20, &n.SourceNATs, (*SourceNAT).code)
+	codeList(c, 21, &n.QoSGroups, (*QoSGroup).code)
+	codeList(c, 22, &n.Layers, (*Layer).code)
 }
 
 func (s *Switch) code(c *coder) {
@@ -98,13 +102,14 @@ func (e *Endpoint) code(c *coder) {
 	c.string(10, &e.Host)
 	c.string(11, &e.Interface)
 	codeValue(c, 12, &e.MAC, appendMAC, readMAC)
-	codeValues(c, 13, &e.IPs, netip.Addr.AppendBinary, (*netip.Addr).UnmarshalBinary)
+	c.addresses(13, &e.IPs)
 	c.bool(14, &e.PortSecurity)
 	c.bool(15, &e.Enabled)
 	codeInt(c, 16, &e.Label)
 	codeOptional(c, 17, &e.Path, (*Path).code)
 	codeInt(c, 18, &e.Cores)
 	codeOptional(c, 19, &e.Policy, (*PortPolicy).code)
+	codeOptional(c, 20, &e.Services, (*PortServices).code)
 }
 
 func (p *Path) code(c *coder) {
@@ -136,7 +141,7 @@ func (h *Holder) code(c *coder) {
 	codeInt(c, 1, &h.ID)
 	c.string(2, &h.Name)
 	c.string(3, &h.KeyFingerprint)
-	codeValue(c, 4, &h.TunnelIP, netip.Addr.AppendBinary, (*netip.Addr).UnmarshalBinary)
+	c.address(4, &h.TunnelIP)
 	c.bool(5, &h.Leaving)
 	codeInt(c, 6, &h.DPID)
 }
@@ -227,7 +232,7 @@ func (c *coder) at(number protowire.Number, isBytes bool) bool {
 	return !c.damaged
 }
 
-func codeInt[T ~int | ~int64 | ~uint16 | ~uint32 | ~uint64](c *coder, number protowire.Number, v *T) {
+func codeInt[T ~int | ~int64 | ~uint8 | ~uint16 | ~uint32 | ~uint64](c *coder, number protowire.Number, v *T) {
 	if c.at(number, false) {
 		*v = T(c.varint)
 	} else if !c.reading && *v != 0 {

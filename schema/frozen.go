@@ -43,8 +43,8 @@ func (t *tx) usersOf(interfaces []hostInterface) map[hostInterface]interfaceUser
 }
 
 // freeze gives a network whose rows are wrong its last good version. Its name, its
-// plugin and its hosts still follow the tables, and it keeps no interface that
-// another network has taken.
+// plugin, its hosts and its backends' health still follow the tables, and it keeps no
+// interface that another network has taken.
 func (w *publication) freeze(n *stored, problem string) {
 	last := w.readVersions([]int64{n.ID})[n.ID]
 	if last == nil || last.Deleted {
@@ -75,6 +75,7 @@ func (w *publication) freeze(n *stored, problem string) {
 			e.HostID, e.Host, e.Path, e.Cores = 0, "", nil, 0
 		}
 	}
+	n.followHealth(last)
 	n.Network = last
 }
 

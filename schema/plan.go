@@ -20,11 +20,19 @@ type plan struct {
 	endpoints     []*endpointPlan // one for each port
 	groups        []SecurityGroup // as a version has them
 	sets          []AddressSet
+	services      Services
+	layers        []Layer
 	goneSwitches  []Switch
 	goneLinks     []Link
 	goneEndpoints []Endpoint       // one for each port
 	keptNodes     map[string]int64 // the ids of the endpoints that stay, by name
 	spare         []*portRow       // switches' ports that stay though they have no link
+	firstPorts    map[string]int   // in endpoints, by name, once portAt has needed it
+
+	// layersOnly says that only layers are applied, and that doc was made from the rows.
+	layersOnly bool
+	// mended are the faults in the layers that are applied.
+	mended []fault
 }
 
 type switchPlan struct {
@@ -39,6 +47,8 @@ type endpointPlan struct {
 	old    *Endpoint // nil for a new one
 	linkID int64
 	lost   []string // says which of its values went to other endpoints
+	// lostBlocks says so if it loses ports of a source NAT that it stays in.
+	lostBlocks []string
 }
 
 // relinked says that the endpoint needs a new port on a switch, and a link to it.
@@ -78,6 +88,7 @@ func newPlan(d *Document, old *stored, problems *Problems) *plan {
 	p.pairLinks()
 	p.pairEndpoints()
 	allocate(p, problems)
+	p.planServices(problems)
 	return p
 }
 
@@ -170,6 +181,7 @@ func (w *publication) checkHosts(plans []*plan, problems *Problems) {
 func (p *plan) outcome() *Network {
 	n := &Network{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network, App: p.app, PluginDigest: p.digest, Spread: p.doc.Spread,
 		SecurityGroups: p.groups, AddressSets: p.sets}
+	p.addServices(n)
 	for _, s := range p.switches {
 		n.Switches = append(n.Switches, s.Switch)
 	}

@@ -89,6 +89,9 @@ func (p *Planner) Place(doc Document) (*Placement, error) {
 	if doc.Fabric != nil {
 		return nil, Problems{{doc.File, doc.Source.Line, "a fabric is no request: give it with the rest of the fabric"}}
 	}
+	if doc.Layer != nil {
+		return nil, Problems{{doc.File, doc.Source.Line, "a layer is no request, and takes nothing of the fabric: leave it out"}}
+	}
 	problems := Validate([]Document{doc})
 	if len(problems) > 0 {
 		return nil, problems.Err()

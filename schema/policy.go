@@ -47,10 +47,14 @@ func (f Firewall) published() Firewall { return Firewall{publishedRules(f.In), p
 func publishedRules(rules []FirewallRule) []FirewallRule {
 	rules = slices.Clone(rules)
 	for i := range rules {
-		r := &rules[i]
-		r.Source, r.From, r.To, r.Ports, r.SrcPorts = Source{}, copyOf(r.From), copyOf(r.To), copyOf(r.Ports), copyOf(r.SrcPorts)
+		rules[i] = rules[i].published()
 	}
 	return rules
+}
+
+func (r FirewallRule) published() FirewallRule {
+	r.Source, r.From, r.To, r.Ports, r.SrcPorts = Source{}, copyOf(r.From), copyOf(r.To), copyOf(r.Ports), copyOf(r.SrcPorts)
+	return r
 }
 
 func (p PortPolicy) published() *PortPolicy {
@@ -75,15 +79,15 @@ func (d *Document) publishedNames() (groups []SecurityGroup, sets []AddressSet) 
 	return groups, sets
 }
 
-// pairRules returns for each rule its index in old, or -1 if it is new or has moved.
+// pairItems returns for each rule its index in old, or -1 if it is new or has moved.
 // The indexes rise, and there are about as many as there can be.
-func pairRules(old, rules []FirewallRule) []int {
+func pairItems[T any](old, rules []T, equal func(a, b T) bool, textOf func(T) string) []int {
 	pairs := slices.Repeat([]int{-1}, len(rules))
 	start, oldEnd, end := 0, len(old), len(rules)
-	for ; start < oldEnd && start < end && old[start].Equal(rules[start]); start++ {
+	for ; start < oldEnd && start < end && equal(old[start], rules[start]); start++ {
 		pairs[start] = start
 	}
-	for ; start < oldEnd && start < end && old[oldEnd-1].Equal(rules[end-1]); oldEnd, end = oldEnd-1, end-1 {
+	for ; start < oldEnd && start < end && equal(old[oldEnd-1], rules[end-1]); oldEnd, end = oldEnd-1, end-1 {
 		pairs[end-1] = oldEnd - 1
 	}
 	if start == oldEnd || start == end {
@@ -93,7 +97,7 @@ func pairRules(old, rules []FirewallRule) []int {
 	// Between those, equal rules pair in order, and the longest rising run of the pairs stays.
 	unpaired := make(map[string][]int, oldEnd-start)
 	for i := start; i < oldEnd; i++ {
-		text := old[i].String()
+		text := textOf(old[i])
 		unpaired[text] = append(unpaired[text], i)
 	}
 	type step struct {
@@ -102,13 +106,13 @@ func pairRules(old, rules []FirewallRule) []int {
 	}
 	var runs []*step // the end of the best run of each length
 	for i := start; i < end; i++ {
-		text := rules[i].String()
-		equal := unpaired[text]
-		if len(equal) == 0 {
+		text := textOf(rules[i])
+		alike := unpaired[text]
+		if len(alike) == 0 {
 			continue
 		}
-		s := &step{oldIndex: equal[0], index: i}
-		unpaired[text] = equal[1:]
+		s := &step{oldIndex: alike[0], index: i}
+		unpaired[text] = alike[1:]
 		length, _ := slices.BinarySearchFunc(runs, s, func(a, b *step) int { return cmp.Compare(a.oldIndex, b.oldIndex) })
 		if length > 0 {
 			s.previous = runs[length-1]

@@ -39,6 +39,14 @@ func (x *excerpt) String() string {
 	return "[" + text + "]"
 }
 
+// under returns the excerpt as a part of a line, unless it is empty.
+func (x *excerpt) under(key string) []string {
+	if x.count == 0 {
+		return nil
+	}
+	return []string{key + " " + x.String()}
+}
+
 // noteNames adds the lines for sets and groups.
 func (d *NetworkDiff) noteNames(p *plan) {
 	noteNamed(d, setKind, p.old.AddressSets, p.sets, func(s AddressSet) string { return s.Name },
@@ -80,10 +88,7 @@ func prefixChanges(key string, old, now []netip.Prefix, isNew bool) []string {
 	for _, p := range missingPrefixes(now, old) {
 		x.add(sign, Peer{Prefix: p})
 	}
-	if x.count == 0 {
-		return nil
-	}
-	return []string{key + " " + x.String()}
+	return x.under(key)
 }
 
 func firewallChanges(prefix string, old, now Firewall) (parts []string) {
@@ -98,26 +103,31 @@ func firewallChanges(prefix string, old, now Firewall) (parts []string) {
 				x.add("", &rules[j])
 			}
 			parts = append(parts, prefix+directions[i]+" "+x.String())
-		case !slices.EqualFunc(had, rules, FirewallRule.Equal):
-			next := 0 // in had
-			skipTo := func(end int) {
-				for ; next < end; next++ {
-					x.add("- ", &had[next])
-				}
-			}
-			for j, pair := range pairRules(had, rules) {
-				if pair < 0 {
-					x.add("+ ", &rules[j])
-				} else {
-					skipTo(pair)
-					next++
-				}
-			}
-			skipTo(len(had))
-			parts = append(parts, prefix+directions[i]+" "+x.String())
+		default:
+			noteItems(&x, had, rules, FirewallRule.Equal, "+ ")
+			parts = append(parts, x.under(prefix+directions[i])...)
 		}
 	}
 	return parts
+}
+
+// noteItems adds what a list whose order matters has lost and gained.
+func noteItems[T fmt.Stringer](x *excerpt, had, items []T, equal func(a, b T) bool, added string) {
+	next := 0 // in had
+	skipTo := func(end int) {
+		for ; next < end; next++ {
+			x.add("- ", had[next])
+		}
+	}
+	for i, pair := range pairItems(had, items, equal, T.String) {
+		if pair < 0 {
+			x.add(added, items[i])
+		} else {
+			skipTo(pair)
+			next++
+		}
+	}
+	skipTo(len(had))
 }
 
 func (s *switchPlan) policyChanges() []string {

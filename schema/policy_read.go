@@ -13,13 +13,7 @@ import (
 var policyTables = [...]string{"address_sets", "set_addresses", "security_groups", "group_members", "allowed_addresses", "firewalls", "firewall_rules"}
 
 // policyInUse is an expression with a bit for each of those that has a row of network w.
-var policyInUse = func() string {
-	terms := make([]string, len(policyTables))
-	for i, table := range policyTables {
-		terms[i] = fmt.Sprintf(`%d * EXISTS (SELECT 1 FROM %s x WHERE x.network_id = w.id)`, 1<<i, table)
-	}
-	return strings.Join(terms, " + ")
-}()
+var policyInUse = tablesInUse(policyTables[:])
 
 // policyRows are one network's rows of those tables.
 type policyRows struct {
@@ -81,20 +75,24 @@ type parsedRule struct {
 const ruleColumns = `verdict || '|' || protocol || '|' || COALESCE(from_peers, '') || '|' || COALESCE(src_ports, '')
 	|| '|' || COALESCE(to_peers, '') || '|' || COALESCE(dst_ports, '') || '|' || log`
 
-func parseRule(text string) (r FirewallRule, err error) {
-	columns := strings.Split(text, "|")
-	if len(columns) != 7 || !slices.Contains(verdicts, Verdict(columns[0])) {
-		return r, errors.New("it breaks the table's constraints")
+func parseRule(text string) (FirewallRule, error) {
+	c := strings.Split(text, "|")
+	if len(c) != 7 || !slices.Contains(verdicts, Verdict(c[0])) {
+		return FirewallRule{}, errors.New("it breaks the table's constraints")
 	}
-	r.Verdict, r.Log = Verdict(columns[0]), columns[6] != "0"
-	if r.Protocol, err = ParseProtocol(columns[1]); err != nil {
-		return r, fmt.Errorf("protocol: %.64q %w", columns[1], err)
+	return parseRuleColumns(c[0], c[1], c[2], c[3], c[4], c[5], c[6] != "0")
+}
+
+func parseRuleColumns(verdict, protocol, from, srcPorts, to, ports string, log bool) (r FirewallRule, err error) {
+	r.Verdict, r.Log = Verdict(verdict), log
+	if r.Protocol, err = ParseProtocol(protocol); err != nil {
+		return r, fmt.Errorf("protocol: %.64q %w", protocol, err)
 	}
 	var errs [4]error
-	r.From, errs[0] = parseCommas("from_peers", columns[2], ParsePeer)
-	r.SrcPorts, errs[1] = parseCommas("src_ports", columns[3], ParsePortRange)
-	r.To, errs[2] = parseCommas("to_peers", columns[4], ParsePeer)
-	r.Ports, errs[3] = parseCommas("dst_ports", columns[5], ParsePortRange)
+	r.From, errs[0] = parseCommas("from_peers", from, ParsePeer)
+	r.SrcPorts, errs[1] = parseCommas("src_ports", srcPorts, ParsePortRange)
+	r.To, errs[2] = parseCommas("to_peers", to, ParsePeer)
+	r.Ports, errs[3] = parseCommas("dst_ports", ports, ParsePortRange)
 	return r, cmp.Or(errs[:]...)
 }
 

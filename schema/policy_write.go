@@ -168,11 +168,15 @@ func (w *policyWriter) writeLists() {
 	rows.flush()
 }
 
-// arrange says which of the firewall's rows stay when it gets these rules, and gives a
-// position to each rule that needs a new row. Where there is no room before a row,
-// that one is replaced too.
 func (f *firewallRow) arrange(rules []FirewallRule) (positions []int64, kept []bool) {
-	positions, kept = make([]int64, len(rules)), make([]bool, len(f.rows))
+	return arrange(rowsOf(f.rows, func(r ruleRow) int64 { return r.position }), pairItems(f.rules, rules, FirewallRule.Equal, FirewallRule.String))
+}
+
+// arrange takes the positions of a list's rows, and what pairItems says of its new rules.
+// It says which rows stay, and gives a position to each rule that needs a new row. Where
+// there is no room before a row, that one is replaced too.
+func arrange(had []int64, pairs []int) (positions []int64, kept []bool) {
+	positions, kept = make([]int64, len(pairs)), make([]bool, len(had))
 	var last int64 // the position of the rule before start
 	start := 0
 	spread := func(end int, step int64) {
@@ -181,17 +185,17 @@ func (f *firewallRow) arrange(rules []FirewallRule) (positions []int64, kept []b
 			positions[start] = last
 		}
 	}
-	for i, pair := range pairRules(f.rules, rules) {
+	for i, pair := range pairs {
 		if pair < 0 {
 			continue
 		}
-		next := f.rows[pair].position
+		next := had[pair]
 		if step := (next - last) / int64(i-start+1); next <= maxPosition && (i == start || step > 0) {
 			spread(i, step)
 			kept[pair], last, start = true, next, i+1
 		}
 	}
-	spread(len(rules), positionStep)
+	spread(len(pairs), positionStep)
 	return positions, kept
 }
 

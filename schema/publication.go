@@ -168,6 +168,7 @@ func (t *tx) deleteOrphans(n *stored) {
 	}
 	if !t.mysql {
 		t.deleteOrphanPolicy(n.ID)
+		t.deleteOrphanParts(n.ID)
 	}
 }
 

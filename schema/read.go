@@ -27,6 +27,10 @@ type stored struct {
 	subnets   []subnetRow
 	addresses []addressRow
 	policy    policyRows
+	roots     int64 // as rootsInUse has it
+	services  serviceRows
+	layerRows layerRows
+	written   written
 	faults    []fault
 
 	labels  []labelRow
@@ -114,18 +118,18 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 
 	var head Network
 	var good, pending, edited, onFabric bool
-	var policy int64
-	each(into{&head.Tenant, &head.Name, &head.App, &head.PluginDigest, &head.Spread, &good, &pending, &edited, &onFabric, &policy}, func(n *stored) {
+	var policy, roots int64
+	each(into{&head.Tenant, &head.Name, &head.App, &head.PluginDigest, &head.Spread, &good, &pending, &edited, &onFabric, &policy, &roots}, func(n *stored) {
 		head.ID = id
 		*n.Network, n.pending, n.settled = head, pending, good && !pending
-		n.edited, n.onFabric, n.policy.inUse = edited, onFabric, policy
+		n.edited, n.onFabric, n.policy.inUse, n.roots = edited, onFabric, policy, roots
 	}, `SELECT w.id, COALESCE(t.name, ''), w.name, w.app, COALESCE(g.digest, ''), w.spread,
 			EXISTS (SELECT 1 FROM versions v WHERE v.network_id = w.id AND v.problem IS NULL),
 			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL),
 			EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name <> 'fabric'),
 			EXISTS (SELECT 1 FROM node_reservations r WHERE r.network_id = w.id) OR EXISTS (SELECT 1 FROM stranded s WHERE s.network_id = w.id)
 			OR EXISTS (SELECT 1 FROM changes c WHERE c.network_id = w.id AND c.revision IS NULL AND c.table_name = 'path_map'),
-			`+policyInUse+`
+			`+policyInUse+`, `+rootsInUse+`
 		FROM `+networksWithPlugins+` WHERE w.id IN (?)`)
 
 	var hosts []int64
@@ -182,6 +186,8 @@ func (w *publication) readNetworks(ids []int64) []*stored {
 	}, `SELECT network_id, host_id, acked_revision, COALESCE(left_revision, 0) FROM holders WHERE network_id IN (?)`)
 
 	w.readPolicies(networks, byID)
+	w.readServices(networks)
+	w.readLayers(networks)
 	w.readHosts(hosts)
 	for _, n := range networks {
 		if !n.Deleted {

@@ -22,6 +22,9 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 	}
 	checked := map[string]bool{"": true}
 	for _, p := range plans {
+		if p.layersOnly {
+			continue
+		}
 		if app, _ := ParseApp(p.app); app.Plugin != "" && p.digest == "" {
 			warn(p, func() string {
 				return fmt.Sprintf(`plugin %q has not been pushed: run "weft app push %s/%s FILE"`, app.Plugin, p.doc.Tenant, app.Plugin)
