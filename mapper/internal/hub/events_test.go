@@ -203,3 +203,19 @@ func TestMissesAreListedByLayer(t *testing.T) {
 		r.equal([]any{len(all), all[0].Number}, []any{maxMisses, 3})
 	})
 }
+
+func TestVitalsAndMetersOfAReplysPartsAreJoined(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.ready(spec(1, 1))
+		got, h1 := make(chan []Answer), r.hosts[1]
+		go func() {
+			got <- r.ask(r.Context(), r.networks[1], question{Query: &hostproto.Query{}, patience: time.Minute})
+		}()
+		r.equal(h1.read(), "query")
+		for _, more := range []bool{true, false} {
+			h1.Reply(&hostproto.Reply{Id: h1.unanswered[0].GetQuery().Id, More: more, Vitals: []*hostproto.Vitals{{}}, MeterCounters: []*hostproto.MeterCounter{{}}})
+		}
+		reply := (<-got)[0].Reply
+		r.equal([]int{len(reply.Vitals), len(reply.MeterCounters)}, []int{2, 2})
+	})
+}
