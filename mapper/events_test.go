@@ -35,7 +35,9 @@ func TestEventsReachTheStoreThroughAnyController(t *testing.T) {
 		})
 		return event, healthy, sourcePorts
 	}
-	send := func(e *hostproto.Event) { h1.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Event{Event: e}}) }
+	send := func(e *hostproto.Event) {
+		h1.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Event{Event: e}})
+	}
 
 	eventually(t, "the backend is unhealthy", func() bool {
 		event, healthy, _ := held()
