@@ -75,6 +75,7 @@ func (d *Document) networkKey() string {
 		{"tenant", d.Tenant != ""}, {"network", d.Network != ""}, {"app", d.App != ""}, {"spread", d.Spread},
 		{"switches", len(d.Switches) > 0}, {"links", len(d.Links) > 0}, {"endpoints", len(d.Endpoints) > 0},
 		{"security_groups", len(d.SecurityGroups) > 0}, {"address_sets", len(d.AddressSets) > 0},
+		{"load_balancers", len(d.LoadBalancers) > 0}, {"source_nats", len(d.SourceNATs) > 0}, {"qos_groups", len(d.QoSGroups) > 0},
 	} {
 		if k.set {
 			return k.key

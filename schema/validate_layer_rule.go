@@ -236,28 +236,22 @@ func checkMatch(r *LayerRule, report reportFunc) {
 
 // lacksFor says what keeps the rule from matching on a field, in words that follow the field's name.
 func (r *LayerRule) lacksFor(h Header) string {
-	other := func(name string) uint64 {
-		if i := slices.IndexFunc(r.Headers, func(h Header) bool { return h.Name == name }); i >= 0 {
-			return r.Headers[i].Lo
-		}
-		return 0
-	}
 	repeats := func(key string) string { return fmt.Sprintf("says again what %q does: keep one of the two", key) }
 	protocol := func(names, example string) string {
 		return fmt.Sprintf("needs %s, not %s: write {%s: %s}", names, r.Protocol, r.Verdict, example)
 	}
 	isPrefix := func(p Peer) bool { return p.Name == "" }
-	const firstND, lastND = 133, 137 // RFC 4861, section 4
+	isND := func(h Header) bool { return h.Name == "icmp_type" && h.Lo >= 133 && h.Lo <= 137 } // RFC 4861, section 4
 	switch needs := headerFields[h.Name].needs; {
-	case needs == inVLAN && other("vlan_id") == 0:
-		return "needs a tag: match its vlan_id too"
+	case needs == inVLAN && slices.Contains(r.Headers, Header{Name: "vlan_id"}):
+		return "needs a tag, and vlan_id 0 means none: remove one of the two"
 	case needs == inPorts && !r.Protocol.hasPorts():
 		return protocol("tcp, udp or sctp", "tcp")
 	case needs == inTCP && r.Protocol != TCP:
 		return protocol("tcp", "tcp")
 	case needs == inICMP && r.Protocol != ICMP && r.Protocol != icmpv4 && r.Protocol != icmpv6:
 		return protocol("icmp", "icmp")
-	case needs == inND && (other("icmp_type") < firstND || other("icmp_type") > lastND):
+	case needs == inND && !slices.ContainsFunc(r.Headers, isND):
 		return "needs neighbour discovery: write {allow: icmpv6}, and match an icmp_type from 133 to 137 too"
 	case h.Name == "ip_proto" && r.Protocol != AnyProtocol:
 		return repeats(string(r.Verdict))

@@ -191,7 +191,6 @@ func (v *validator) staticNATs(r reporter, p specPort) {
 		}
 		owner, taken := v.ips[n.Inside]
 		switch given := n.Inside.IsValid(); {
-		case !given && at.source.has("inside"):
 		case given && familyOf(n.Inside) != in.family:
 			at.add("inside", `nat: "inside" is %s and "outside" is %s: give both the same family`, familyOf(n.Inside), in.family)
 		case given && p.IPs != nil && !slices.Contains(p.IPs, n.Inside):
@@ -241,7 +240,7 @@ func (v *validator) qos(r reporter, p specPort) {
 			r.add(key, "qos: %q reserves %s, which is above its cap of %s: reserve less, or raise the cap", direction, Bandwidth(l.Reserve), Bandwidth(l.Cap))
 		case q.Group == "":
 			r.add(key, `qos: %q reserves a part of a group's cap: add "group", or remove "reserve"`, direction)
-		case group == nil, shared == 0 && group.Source.has(direction):
+		case group == nil:
 		case shared == 0:
 			r.add(key, `qos: group %.64q has no cap for %q to reserve from: give it one, or remove "reserve"`, q.Group, direction)
 		case l.Reserve > shared:
@@ -283,7 +282,9 @@ func (v *validator) mirror(r reporter, p specPort) {
 		r.add("mirror", "mirror: it has no direction: give in, out or both")
 	}
 	if m.To.Endpoint == "" {
-		r.missing("mirror.to")
+		if !r.source.has("mirror.to") {
+			r.add("mirror", `mirror: "to" is missing: name the endpoint that gets the copies`)
+		}
 		return
 	}
 	to, err := v.findPort(v.services.ports, m.To)

@@ -255,7 +255,7 @@ func (v *validator) health(r reporter, b *LoadBalancer, has families, segments m
 	}
 	switch {
 	case !h.From.IsValid():
-		if b.Direct && !r.source.has("health.from") {
+		if b.Direct {
 			r.add("health", `health: a direct balancer's backends have its address themselves, so its probes need "from": give an unused address in the backends' subnet`)
 		}
 	case has != 0 && familyOf(h.From) != has:

@@ -259,7 +259,7 @@ func TestTheDocumentedExamples(t *testing.T) {
 
 // Whatever the input, Parse returns documents or messages that are safe to print.
 func FuzzParse(f *testing.F) {
-	for _, seed := range []string{clean, shopJSON, "tenant: \"\\e[2J\"\n\"\\a\": &a [*a, {<<: *a}]"} {
+	for _, seed := range []string{clean, shopJSON, sample(f, "services.yaml") + "---\n" + sample(f, "layer.yaml"), "tenant: \"\\e[2J\"\n\"\\a\": &a [*a, {<<: *a}]"} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
