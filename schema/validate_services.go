@@ -165,7 +165,7 @@ func (v *validator) serviceAddress(r reporter, key string, ip netip.Addr, use ad
 		r.add(key, "%s is an allowed address of %s: choose one that no endpoint has", ip, owner)
 	} else if shared && c.uses[forNAT] {
 		r.add(key, "duplicate address: %s is already used by %s", ip, c.claim)
-	} else if c.uses[forProbes] && c.uses[forDirectBalancer] && !(before[forProbes] && before[forDirectBalancer]) {
+	} else if c.uses[forProbes] && c.uses[forDirectBalancer] && before != c.uses {
 		r.add(key, "%s is already used by %s, and probes cannot come from a direct balancer's address, which its backends have too: choose another", ip, c.claim)
 	}
 	return true
@@ -290,7 +290,7 @@ func (v *validator) sourceNAT(r reporter, n *SourceNAT) {
 	if n.MaxBlocks < 0 || n.MaxBlocks > 65535 {
 		r.add("max_blocks", "a limit of %d blocks is outside 1 to 65535", n.MaxBlocks)
 	}
-	ports, block := cmp.Or(n.Ports, PortRange{1024, 65535}), cmp.Or(n.Block, 256)
+	ports, block := cmp.Or(n.Ports, usualNATPorts), cmp.Or(n.Block, usualBlock)
 	switch size := int(ports.Last) - int(ports.First) + 1; {
 	case ports.check() != nil:
 		r.add("ports", "ports: %s %v", ports, ports.check())
