@@ -44,7 +44,7 @@ func findLayer(n *schema.Network, name string) (*schema.Layer, error) {
 }
 
 func describeLayers(t *tally) api.Listing[api.Layer] {
-	all := api.Listing[api.Layer]{Items: make([]api.Layer, len(t.Layers)), Warnings: t.warnings(shareLeftOut)}
+	all := api.Listing[api.Layer]{Items: make([]api.Layer, len(t.Layers)), Warnings: t.layerWarnings(t.Layers...)}
 	for i := range t.Layers {
 		all.Items[i] = t.layer(&t.Layers[i])
 	}
@@ -59,8 +59,20 @@ func (s *Server) layer(ctx context.Context, in *NamedLayer) (*body[api.WholeLaye
 		}
 		t := newTally(n, answers)
 		document, err := json.Marshal(t.document(l))
-		return api.WholeLayer{Layer: t.layer(l), Document: document, Warnings: t.warnings(shareLeftOut)}, err
+		return api.WholeLayer{Layer: t.layer(l), Document: document, Warnings: t.layerWarnings(*l)}, err
 	})
+}
+
+func (t *tally) layerWarnings(layers ...schema.Layer) []string {
+	var ports []*schema.Endpoint
+	for _, l := range layers {
+		for _, ref := range l.Ports {
+			if e := t.byRef[ref]; e != nil {
+				ports = append(ports, e)
+			}
+		}
+	}
+	return t.warnings(shareLeftOut, ports...)
 }
 
 func (t *tally) layer(l *schema.Layer) api.Layer {

@@ -58,13 +58,17 @@ func backendState(b schema.Backend, port api.Endpoint) (state, problem string) {
 
 // listPorts describes one service of each port that has any.
 func listPorts[T any](t *tally, describe func(*schema.Endpoint) []T) api.Listing[T] {
-	all := api.Listing[T]{Items: []T{}, Warnings: t.warnings(portsUncounted)}
+	items := []T{}
+	var listed []*schema.Endpoint
 	for _, e := range t.ports() {
-		if e.Services != nil {
-			all.Items = append(all.Items, describe(e)...)
+		if e.Services == nil {
+			continue
+		}
+		if rows := describe(e); len(rows) > 0 {
+			items, listed = append(items, rows...), append(listed, e)
 		}
 	}
-	return all
+	return api.Listing[T]{Items: items, Warnings: t.warnings(portsUncounted, listed...)}
 }
 
 func describeNAT(t *tally) api.Listing[api.NAT] {

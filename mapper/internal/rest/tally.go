@@ -18,6 +18,7 @@ type tally struct {
 	*schema.Network
 	byRef    map[schema.PortRef]*schema.Endpoint
 	answered map[int64]bool // by host
+	switches map[int64]bool // the hosts that are OpenFlow switches
 	silent   []hub.Answer
 
 	rules       map[ruleID]api.RuleCounters
@@ -65,7 +66,7 @@ func serveTally[T any](s *Server, describe func(*tally) T) func(context.Context,
 
 func newTally(n *schema.Network, answers []hub.Answer) *tally {
 	t := &tally{
-		Network: n, byRef: make(map[schema.PortRef]*schema.Endpoint, len(n.Endpoints)), answered: map[int64]bool{},
+		Network: n, byRef: make(map[schema.PortRef]*schema.Endpoint, len(n.Endpoints)), answered: map[int64]bool{}, switches: map[int64]bool{},
 		rules: map[ruleID]api.RuleCounters{}, meters: map[portPart]*hostproto.MeterCounter{},
 		connections: map[portPart]*hostproto.Connections{}, vitals: map[int64]*hostproto.Vitals{},
 	}
@@ -84,6 +85,7 @@ func newTally(n *schema.Network, answers []hub.Answer) *tally {
 	for _, h := range n.Holders {
 		if h.DPID != 0 { // an OpenFlow switch counts none of this, so its silence is no zero
 			delete(t.answered, h.ID)
+			t.switches[h.ID] = true
 		}
 	}
 	return t
@@ -120,9 +122,21 @@ const (
 	portsUncounted = "the counters of its ports are not known"
 )
 
-func (t *tally) warnings(consequence string) (all []string) {
+// warnings names the hosts that have not answered, and those of some ports that could not be asked at all.
+func (t *tally) warnings(consequence string, ports ...*schema.Endpoint) (all []string) {
+	named := map[int64]bool{0: true}
 	for _, a := range t.silent {
-		all = append(all, fmt.Sprintf("%v: %s", a.Err, consequence))
+		all, named[a.HostID] = append(all, fmt.Sprintf("%v: %s", a.Err, consequence)), true
+	}
+	for _, e := range ports {
+		if t.answered[e.HostID] || named[e.HostID] {
+			continue
+		}
+		cause := "has not enrolled"
+		if t.switches[e.HostID] {
+			cause = "is an OpenFlow switch"
+		}
+		all, named[e.HostID] = append(all, fmt.Sprintf("host %q %s: %s", e.Host, cause, consequence)), true
 	}
 	return all
 }
