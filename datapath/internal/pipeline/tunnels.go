@@ -122,7 +122,7 @@ func (w *walk) leavesTunnel(c crossing) bool {
 		r, _ = w.classify(c, w.asItIs(c), false)
 	}
 	opens := r != nil && r.Decap != nil
-	if !opens && !(sends && c.tracks()) {
+	if sends = sends && c.tracks(); !opens && !sends {
 		return false
 	}
 	if logs := len(w.Logs); opens {
