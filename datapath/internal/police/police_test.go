@@ -19,6 +19,7 @@ func TestPoolsShareByReservationAndWeight(t *testing.T) {
 		"by weight":        {{flow.LayerMeter{Weight: 3}, 400, 75}, {offers: 400, gets: 25}},
 		"reserved":         {{flow.LayerMeter{Reserved: 60 * mega}, 400, 80}, {offers: 400, gets: 20}},
 		"all reserved":     {{flow.LayerMeter{Reserved: 100 * mega}, 400, 100}, {offers: 400, gets: 0}},
+		"oversold":         {{flow.LayerMeter{Reserved: 90 * mega}, 400, 60}, {flow.LayerMeter{Reserved: 60 * mega}, 400, 40}},
 		"what one leaves":  {{flow.LayerMeter{Reserved: 60 * mega}, 10, 10}, {offers: 400, gets: 90}},
 		"a cap of its own": {{flow.LayerMeter{Cap: 20 * mega, Weight: 9}, 400, 20}, {offers: 400, gets: 40}, {offers: 400, gets: 40}},
 	} {

@@ -33,14 +33,18 @@ func (p *Pool) Share(now time.Time) {
 	if seconds <= 0 {
 		return
 	}
-	claims := make([]claim, len(p.Members))
+	claims, reserved := make([]claim, len(p.Members)), 0.0
+	for _, m := range p.Members {
+		reserved += float64(m.spec.Reserved)
+	}
+	honoured := limit / max(reserved, limit) // the embedder may put more on one host than fits
 	for i, m := range p.Members {
 		counts := m.table.Read(m.ID)
 		if counts.Dropped != m.counts.Dropped {
 			m.refused = now
 		}
 		bits, most := float64(counts.Passed-m.counts.Passed)*8, float64(ceiling(&m.spec))
-		claims[i] = claim{float64(m.spec.Reserved), float64(max(m.spec.Weight, 1)), min(bits/seconds, most)}
+		claims[i] = claim{honoured * float64(m.spec.Reserved), float64(max(m.spec.Weight, 1)), min(bits/seconds, most)}
 		if now.Sub(m.refused) < hunger {
 			claims[i].demand = most
 		}
