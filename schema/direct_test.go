@@ -1,6 +1,7 @@
 package schema
 
 import (
+	"encoding/json"
 	"fmt"
 	"regexp"
 	"strings"
@@ -18,10 +19,11 @@ func (f *fixture) twoEndpoints() (Document, *Network) {
 }
 
 // content is a version without what publishing it again may change.
-func content(n *Network) Network {
+func content(n *Network) string {
 	c := *n
 	c.Position, c.Frozen, c.Problem = Position{}, false, ""
-	return c
+	text, _ := json.Marshal(c) // which follows pointers
+	return string(text)
 }
 
 // meaning is what a network's guests would notice of it.

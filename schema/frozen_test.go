@@ -11,7 +11,7 @@ func TestANetworkThatNeverWasGoodIsEmpty(t *testing.T) {
 		INSERT INTO nodes (network_id, kind, name) VALUES (1, 'switch', 's'), (1, 'endpoint', 'a');
 		INSERT INTO ports (node_id, connect_to, host_id) VALUES (2, 1, 1);` + wrongRow))
 	n := f.network(1)
-	f.equal("version", []any{n.Frozen, content(n)}, []any{true, Network{ID: 1, Tenant: "t", Name: "n", App: DefaultApp}})
+	f.equal("version", []any{n.Frozen, content(n)}, []any{true, content(&Network{ID: 1, Tenant: "t", Name: "n", App: DefaultApp})})
 	f.equal("tables in use", f.tablesInUse(), "[networks nodes phys_nodes ports tenants versions]")
 	f.equal("allocated", f.column(`SELECT COUNT(mac) + COUNT(number) FROM ports`), 0)
 

@@ -10,6 +10,9 @@ import (
 func (d *NetworkDiff) noteLayers(p *plan) {
 	for _, l := range p.layers {
 		before := p.old.layerNamed(l.Name)
+		if !p.old.layerRows.replaced[l.Name] { // the rest stays, and may be large
+			before, l = Layer{Name: l.Name, Ports: before.Ports}, Layer{Name: l.Name, Position: DefaultLayerPosition, Ports: l.Ports}
+		}
 		var fields []field
 		if before.Name != "" {
 			fields = []field{}

@@ -53,7 +53,7 @@ func (t *tx) writeLayers(p *plan) {
 	var entries []entryRow
 	var rules ruleRows
 	for _, l := range layers {
-		id, before := ids[partKey{text: l.Name}], p.old.layerNamed(l.Name).published()
+		id, before := ids[partKey{text: l.Name}], Layer{Groups: p.old.layerNamed(l.Name).Groups}.published()
 		for _, t := range l.Tables {
 			for _, e := range t.Entries {
 				entries = append(entries, entryRow{tableIDs[partKey{ownerID: id, text: t.Name}], e.Address.String(), newEffectRow(e.Effect)})

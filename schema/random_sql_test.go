@@ -68,6 +68,26 @@ func (f *fixture) agreesWithTheRows(n *Network) {
 	same("node_map", slices.Compact(placed), `SELECT n.id`+c+`m.phys_node_id FROM node_map m JOIN nodes n ON n.id = m.node_id WHERE n.network_id = ?`)
 	same("port_map", bound, `SELECT p.id`+c+`i.phys_node_id`+c+`i.name FROM port_map m
 		JOIN ports p ON p.id = m.port_id JOIN phys_ports i ON i.id = m.phys_port_id WHERE p.network_id = ?`)
+
+	var blocks, backends, layered []string
+	for _, e := range n.Endpoints {
+		for _, b := range orZero(e.Services).NATPorts {
+			blocks = append(blocks, join(e.PortID, e.Services.SourceNAT, b.First, b.Last))
+		}
+	}
+	for _, b := range n.LoadBalancers {
+		for _, e := range b.Backends {
+			backends = append(backends, join(b.Name, e.Endpoint, e.Number, bit[!e.Unhealthy]))
+		}
+	}
+	for _, l := range n.Layers {
+		for _, p := range l.Ports {
+			layered = append(layered, join(l.Name, p.Endpoint, p.Number))
+		}
+	}
+	same("blocks", blocks, `SELECT port_id`+c+`source_nat`+c+`first_port`+c+`last_port FROM nat_ports WHERE network_id = ?`)
+	same("backends", backends, `SELECT balancer`+c+`endpoint`+c+`number`+c+`healthy FROM balancer_backends WHERE network_id = ?`)
+	same("layers", layered, `SELECT layer`+c+`endpoint`+c+`number FROM port_layers WHERE network_id = ?`)
 	f.equal("from scratch", content(f.fromScratch(n.ID)), content(n))
 }
 
@@ -114,6 +134,19 @@ var statements = []string{
 	`DELETE FROM subnets WHERE id = {subnets}`,
 	`DELETE FROM addresses WHERE id = {addresses}`,
 	`DELETE FROM changes WHERE revision IS NOT NULL`,
+	`INSERT INTO load_balancers (network_id, name, ipv4, port, health) VALUES ({networks}, '{p|q}', '{10.0.0.2|10.9.0.1|10.9.0}', {80|81}, {0|1});
+	 INSERT INTO backends (balancer_id, port_id, healthy) SELECT l.id, p.id, {0|1} FROM ports p, (SELECT MAX(id) AS id FROM load_balancers) l WHERE p.id = {ports}`,
+	`INSERT INTO source_nats (network_id, name, ipv4, block_size) VALUES ({networks}, '{p|q}', '{10.0.1.2|10.9.0.2}', {256|30000});
+	 INSERT INTO nat_members (nat_id, port_id) SELECT s.id, p.id FROM source_nats s JOIN ports p ON p.network_id = s.network_id
+	 WHERE p.mac IS NOT NULL AND s.id = (SELECT MAX(id) FROM source_nats)`,
+	`UPDATE source_nats SET {block_size = 100|first_port = 1100|last_port = 1300} WHERE id = {source_nats}`,
+	`DELETE FROM nat_blocks WHERE id = {nat_blocks}`,
+	`INSERT INTO static_nats (port_id, outside) VALUES ({ports}, '{10.0.0.3|10.9.0.3|fd09::3}')`,
+	`INSERT INTO port_qos (port_id, dscp) VALUES ({ports}, {0|NULL})`,
+	`INSERT INTO mirrors (port_id, to_port_id) VALUES ({ports}, {ports})`,
+	`INSERT INTO layers (network_id, name, owner) VALUES ({networks}, '{p|q}', 'o');
+	 INSERT INTO layer_ports (layer_id, port_id) SELECT l.id, p.id FROM ports p, (SELECT MAX(id) AS id FROM layers) l WHERE p.id = {ports}`,
+	`DELETE FROM layers WHERE id = {layers}`,
 }
 
 var braces = regexp.MustCompile(`\{[^}]*\}`)
@@ -176,7 +209,7 @@ func (w *sqlWorld) follow() {
 			w.equal("frozen", []any{n.App, n.Switches, n.Links, len(n.Endpoints)}, []any{before.App, before.Switches, before.Links, len(before.Endpoints)})
 			for i, e := range before.Endpoints {
 				e.Interface = e.Interface[:len(n.Endpoints[i].Interface)] // it may have lost that
-				w.equal("frozen endpoint", n.Endpoints[i], e)
+				w.equal("frozen endpoint", content(&Network{Endpoints: n.Endpoints[i : i+1]}), content(&Network{Endpoints: []Endpoint{e}}))
 			}
 		}
 		if w.versions[n.ID] = n; changes.Networks[i].Gone {

@@ -61,7 +61,7 @@ func changesOf[T any](old, now T, isNew bool, fields func(T) []field) []string {
 
 // noteServices adds the lines for balancers, source NATs and QoS groups.
 func (d *NetworkDiff) noteServices(p *plan) {
-	old := p.old.written.Services.published()
+	old := publishedServices(p.old.written.Services)
 	noteNamed(d, balancerKind, old.LoadBalancers, p.services.LoadBalancers, func(b LoadBalancer) string { return b.Name },
 		func(old, b LoadBalancer, isNew bool) []string {
 			return append(changesOf(old, b, isNew, balancerFields),
@@ -89,7 +89,7 @@ func balancerFields(b LoadBalancer) []field {
 }
 
 func backendText(b Backend) string {
-	text := b.PortRef.String()
+	text := b.String()
 	if b.Weight != 1 {
 		text += fmt.Sprint(" weight ", b.Weight)
 	}

@@ -37,7 +37,7 @@ func sortedAddresses(ips []netip.Addr) []netip.Addr {
 	return slices.SortedFunc(slices.Values(ips), netip.Addr.Compare)
 }
 
-func (s Services) published() Services {
+func publishedServices(s Services) Services {
 	return Services{
 		publishedList(s.LoadBalancers, LoadBalancer.published, func(a, b LoadBalancer) int { return cmp.Compare(a.Name, b.Name) }),
 		publishedList(s.SourceNATs, SourceNAT.published, func(a, b SourceNAT) int { return cmp.Compare(a.Name, b.Name) }),
@@ -111,7 +111,7 @@ func (a *allocator) claimServices(p *plan) {
 // planServices follows the allocation of addresses. It adds to the document's services
 // what only the rows know: the health of backends, and the blocks of source NATs.
 func (p *plan) planServices(problems *Problems) {
-	p.services = p.doc.Services.published()
+	p.services = publishedServices(p.doc.Services)
 	for _, e := range p.endpoints {
 		if e.Services = e.spec.Services.published(); e.Services != nil {
 			p.checkInsides(e, problems)
@@ -126,7 +126,7 @@ func (p *plan) planServices(problems *Problems) {
 	p.dealBlocks(problems)
 }
 
-// unhealthyBackends has the port's id and the balancer's name of each, if that has a check.
+// unhealthyBackends has an entry for each backend that is checked, under its port's id and its balancer's name.
 func (n *stored) unhealthyBackends() map[partKey]bool {
 	if len(n.services.backends) == 0 {
 		return nil
@@ -136,8 +136,8 @@ func (n *stored) unhealthyBackends() map[partKey]bool {
 		balancers[b.id] = b.is
 	}
 	for _, row := range n.services.backends {
-		if b := balancers[row.is.balancerID]; b.health && !row.is.healthy {
-			unhealthy[partKey{number: row.is.portID, text: b.name}] = true
+		if b := balancers[row.is.balancerID]; b.health {
+			unhealthy[partKey{number: row.is.portID, text: b.name}] = !row.is.healthy
 		}
 	}
 	return unhealthy
@@ -154,7 +154,9 @@ func (n *stored) followHealth(last *Network) {
 	}
 	for _, b := range last.LoadBalancers {
 		for i := 0; b.Health != nil && i < len(b.Backends); i++ {
-			b.Backends[i].Unhealthy = unhealthy[partKey{number: ports[b.Backends[i].PortRef], text: b.Name}]
+			if is, checked := unhealthy[partKey{number: ports[b.Backends[i].PortRef], text: b.Name}]; checked {
+				b.Backends[i].Unhealthy = is
+			}
 		}
 	}
 }

@@ -17,9 +17,9 @@ type written struct {
 // A describer turns those rows into that, and notes the faults that no document could have.
 type describer struct {
 	*stored
-	written
-	source func(table string, id int64) Source
-	refs   map[int64]PortRef // by port
+	written written
+	source  func(table string, id int64) Source
+	refs    map[int64]PortRef // by port
 }
 
 // describe needs the network's endpoints assembled.

@@ -5,10 +5,12 @@ import (
 	"net/netip"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"pgregory.net/rapid"
 )
 
@@ -153,6 +155,11 @@ func TestHealthOutlastsAnApplyAndAFreeze(t *testing.T) {
 	f.check(f.SetHealth(f.ctx, 1, "web", 1, true))
 	unhealthy("frozen and well again", false)
 
+	f.check(f.SetHealth(f.ctx, 1, "web", 1, false))
+	f.sql(`DELETE FROM backends WHERE port_id = 1`)
+	unhealthy("frozen, and its row is gone", true)
+
+	f.apply(d)
 	f.check(f.SetHealth(f.ctx, 1, "web", 1, false))
 	d.LoadBalancers[0].Health = nil
 	f.apply(d)
@@ -379,4 +386,74 @@ func TestServicesAndLayersAreRestoredAndCopied(t *testing.T) {
 	f.apply(servedDoc("m"), layerDoc("m"))
 	f.check(Restore(f.ctx, f.url, path, RestoreOptions{}))
 	f.has(1, part, want)
+}
+
+func TestADatabaseFromBeforeServicesIsMigrated(t *testing.T) {
+	f := newFixture(t)
+	before := f.deploy(guardedDoc("n"))
+	undo := []string{`DELETE FROM goose_db_version WHERE version_id > 4`}
+	made := regexp.MustCompile(`(?m)^CREATE (TABLE|VIEW|TRIGGER) (\w+)`)
+	for _, file := range []string{"00005_services.sql", "00006_layers.sql"} {
+		text, err := migrations.ReadFile("migrations/sqlite/" + file)
+		f.check(err)
+		for _, m := range made.FindAllStringSubmatch(string(text), -1) {
+			undo = append(undo, "DROP "+m[1]+" IF EXISTS "+m[2])
+		}
+	}
+	slices.Reverse(undo)
+	f.check(shell(t, f)(strings.Join(undo, ";\n")))
+	f.equal("the tables are gone", slices.Contains(f.tables(), "layers"), false)
+
+	f.restart()
+	f.equal("the version", content(f.fromScratch(1)), content(before))
+	f.apply(servedDoc("n"), layerDoc("n"))
+	f.hasServices(1, servedDoc("n"))
+	f.hasLayers(layerDoc("n"))
+}
+
+func TestSQLite_AReplacedNetworkLeavesNoServices(t *testing.T) {
+	f := newFixture(t)
+	f.apply(servedDoc("n"), layerDoc("n"))
+	f.check(shell(t, f)(`REPLACE INTO networks (tenant_id, name) VALUES (1, 'n')`))
+	f.sync()
+	f.delete("n")
+	f.equal("tables in use", f.tablesInUse(), "[tenants]")
+}
+
+func TestConcurrentGrantsNeverOverlap(t *testing.T) {
+	f, d := newFixture(t), servedDoc("n")
+	d.SourceNATs[0].Ports.Last, d.SourceNATs[0].MaxBlocks = 1119, 0
+	f.apply(d)
+	var g errgroup.Group
+	for _, s := range []*Store{f.Store, fixtureOn(t, f.database).Store} {
+		for _, port := range []int64{1, 3} {
+			g.Go(func() error {
+				for has := 10; ; has += 10 {
+					if granted, err := s.GrantNATPorts(f.ctx, 1, port, has); !granted {
+						return err
+					}
+				}
+			})
+		}
+	}
+	f.check(g.Wait())
+	f.equal("blocks", f.column(`SELECT first_port - 1000 FROM nat_blocks ORDER BY 1`), "0 10 20 30 40 50 60 70 80 90 100 110")
+	f.agreesWithTheRows(f.network(1))
+}
+
+func TestALayerAndAnOpenFlowSwitchExcludeEachOther(t *testing.T) {
+	f, d := newFixture(t), doc("n", on("a", "n1", "1"))
+	d.Switches[0].Node = "n1"
+	f.administer(Document{Fabric: &FabricSpec{Nodes: []PhysNodeSpec{{Name: "n1", Kind: SwitchNode}}}}, d)
+	l := Document{Tenant: "t", Network: "n", Layer: &Layer{Name: "x", Owner: "o", Ports: []PortRef{{Endpoint: "a"}}}}
+	f.refuses("an OpenFlow switch, which runs no layers", l)
+
+	d.Endpoints[0].Host = "h1"
+	d.Switches[0].Node = ""
+	d.Switches[0].Pinned = true
+	placed := f.network(f.administer(d).Networks[0].ID)
+	f.apply(l)
+	f.equal("a layer moves nothing", *f.network(1).Switches[0].Node, *placed.Switches[0].Node)
+	d.Endpoints[0].Host = "n1"
+	f.refuses("this would break a layer", d)
 }
