@@ -18,7 +18,9 @@ const (
 	MaxChoices     = 4096    // of one rule
 	// MaxLayerChoices bounds those of all a layer's rules, each counted for every combination of its rule.
 	MaxLayerChoices = 1 << 18
-	MaxVNI          = 1<<24 - 1
+	// MaxLayerItems bounds the combinations, choices and entries of all a network's layers, which travel as one.
+	MaxLayerItems = 1 << 19
+	MaxVNI        = 1<<24 - 1
 )
 
 // layerDocuments checks each layer on its own or, if its network is among the documents, against that.
@@ -69,6 +71,7 @@ type layerCheck struct {
 	isSwitch func(host string) bool
 
 	place     map[*Layer]int
+	overfull  *Layer             // the first that passes MaxLayerItems
 	crowded   map[PortRef]*Layer // the first that is one too many for the port
 	mirrored  map[PortRef]*Layer // one whose rules mirror the port
 	collector map[PortRef]string // what sends the port copies
@@ -95,9 +98,12 @@ func newLayerCheck(network *Document, layers []*Layer, isSwitch func(host string
 			}
 		}
 	}
-	count := map[PortRef]int{}
+	count, items := map[PortRef]int{}, 0
 	for i, l := range layers {
 		c.place[l] = i
+		if items += l.items(); items > MaxLayerItems && c.overfull == nil {
+			c.overfull = l
+		}
 		targets := l.mirrorTargets()
 		for _, p := range l.Ports {
 			p = p.numbered()
@@ -115,6 +121,24 @@ func newLayerCheck(network *Document, layers []*Layer, isSwitch func(host string
 		}
 	}
 	return c
+}
+
+func (l *Layer) items() (n int) {
+	for i := range l.Tables {
+		n += len(l.Tables[i].Entries)
+	}
+	for i := range l.Groups {
+		for _, rules := range l.Groups[i].ruleLists() {
+			for j := range rules {
+				r, items := &rules[j], 1
+				for _, factor := range [...]int{len(r.From), len(r.To), len(r.Ports), len(r.SrcPorts), 1 + len(r.Pick)} {
+					items = min(items*max(factor, 1), MaxLayerItems+1)
+				}
+				n += items
+			}
+		}
+	}
+	return n
 }
 
 func (l *Layer) mirrorTargets() map[PortRef]bool {
@@ -187,6 +211,10 @@ func (c *layerCheck) check(d *Document) (problems Problems) {
 				rc.rule(at.forRule(&rules[k].FirewallRule), &rules[k], k, directions[j])
 			}
 		}
+	}
+	if c.overfull == l && len(problems) == 0 {
+		r.add("layer", "with it, the network's layers have more than the %d rules, choices and entries that they may have together, "+
+			"counting every combination of a rule's from, to, port and src_port: make it or another smaller", MaxLayerItems)
 	}
 	return problems
 }

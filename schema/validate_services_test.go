@@ -1,6 +1,7 @@
 package schema
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
@@ -72,5 +73,23 @@ func TestAnOpenFlowSwitchRunsNoLayers(t *testing.T) {
 	got := newLayerCheck(network, []*Layer{layer.Layer}, func(host string) bool { return host == "n1" }).check(layer)
 	if len(got) != 1 || !strings.Contains(got.Error(), `layer "l": endpoints: "a" is on "n1", an OpenFlow switch`) {
 		t.Errorf("got %v", got)
+	}
+}
+
+func TestANetworksLayersHaveALimitTogether(t *testing.T) {
+	wide := LayerRule{FirewallRule: FirewallRule{Verdict: Allow, Protocol: TCP, Ports: make([]PortRange, 512), SrcPorts: make([]PortRange, 512)}}
+	for i := range wide.Ports {
+		wide.Ports[i] = PortRange{uint16(i + 1), uint16(i + 1)}
+	}
+	copy(wide.SrcPorts, wide.Ports)
+	var docs []Document
+	for _, name := range []string{"a", "b", "c"} {
+		docs = append(docs, Document{Tenant: "t", Network: "n", Layer: &Layer{Name: name, Owner: "o", Groups: []LayerGroup{{Name: "g", In: []LayerRule{wide}}}}})
+	}
+	if problems := Validate(docs[:2]); problems != nil {
+		t.Error(problems)
+	}
+	if text := fmt.Sprint(Validate(docs)); !strings.Contains(text, `layer "c"`) || !strings.Contains(text, "may have together") {
+		t.Error(text)
 	}
 }

@@ -84,6 +84,10 @@ func (z *Zone) Bind(c *Packet, choice Choice, to packet.Ends, ports []flow.PortR
 	if choice&OwnPort != 0 {
 		count = CountPorts(ports)
 	}
+	bind := z.Table.Bind
+	if dry {
+		bind = z.wouldBind
+	}
 	z.binding.Lock()
 	defer z.binding.Unlock()
 	// Ports that are drawn at random cannot be guessed (RFC 6056), and leave no long runs to search.
@@ -92,12 +96,10 @@ func (z *Zone) Bind(c *Packet, choice Choice, to packet.Ends, ports []flow.PortR
 		if choice&OwnPort != 0 {
 			to.SrcPort = nthPort(ports, (start+i*step)%count)
 		}
-		if c.translateTo(to); dry {
-			return 0, false
-		}
-		switch z.Table.Bind(c) {
+		c.translateTo(to)
+		switch bind(c) {
 		case Bound:
-			return 0, i >= scarceProbes
+			return 0, i >= scarceProbes && !dry
 		case Full:
 			return flow.DropConnectionLimit, false
 		}
@@ -106,6 +108,15 @@ func (z *Zone) Bind(c *Packet, choice Choice, to packet.Ends, ports []flow.PortR
 		z.exhausted.Add(1)
 	}
 	return flow.DropNATExhausted, choice&OwnPort != 0 && !dry
+}
+
+// wouldBind asks about the alias as an ICMP error would. It leaves the limit to WouldPass.
+func (z *Zone) wouldBind(c *Packet) Binding {
+	probe := Packet{Tuple: c.Alias, Inbound: c.repliesInbound(), Role: Quoted}
+	if z.Table.Look(&probe) == Related && probe.Tuple != c.Tuple {
+		return Taken
+	}
+	return Bound
 }
 
 // Exhausted returns how many packets Bind has found no free ends for.

@@ -111,7 +111,11 @@ func TestEveryPortOfARangeIsGivenOnce(t *testing.T) {
 	if len(given) != 156 || !slices.Contains(g.logs, "scarce false") {
 		t.Errorf("%d ports were given, with the events %q", len(given), g.logs)
 	}
-	g.expect(flow.DropNATExhausted, sample.Guest(1, false, 9).UDP(sample.Guest(2, false, 53)))
+	another := sample.Guest(1, false, 9).UDP(sample.Guest(2, false, 53))
+	if trace := g.Trace(&hostproto.Query_Trace{Port: 1, Frame: another}); trace.Drop != "nat-exhausted" {
+		t.Errorf("a trace finds a port: %v", trace)
+	}
+	g.expect(flow.DropNATExhausted, another)
 }
 
 func balancer(weights map[byte]uint32) flow.Layer {

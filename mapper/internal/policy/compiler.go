@@ -115,7 +115,9 @@ func (c *compiler) planServices(e *schema.Endpoint) {
 	p, s := c.planOf(e), e.Services
 	p.services, p.pool, p.sourceNAT = s, c.qosGroups[s.QoS.Group], c.sourceNATs[s.SourceNAT]
 	if s.Mirror != nil {
-		p.mirror = c.portID(s.Mirror.To)
+		if p.mirror = c.portID(s.Mirror.To); p.mirror != 0 {
+			p.collector = c.endpoint(s.Mirror.To).PortName()
+		}
 	}
 	if p.sourceNAT != nil {
 		p.mac, p.ips = flow.MAC(e.MAC), e.IPs

@@ -15,7 +15,7 @@ func (b *builder) addMirror(m *schema.Mirror) {
 	if b.mirror == 0 {
 		return
 	}
-	g, rules := flow.RuleGroup{Name: MirrorLayer}, []flow.LayerRule{{Mirror: b.mirror, Origin: text("mirror to " + m.To.String())}}
+	g, rules := flow.RuleGroup{Name: MirrorLayer}, []flow.LayerRule{{Mirror: b.mirror, Origin: text("mirror to " + b.collector)}}
 	if m.Out {
 		g.Out = rules
 	}

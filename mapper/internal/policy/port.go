@@ -21,6 +21,7 @@ type plan struct {
 
 	services  *schema.PortServices // or nil
 	mirror    int64
+	collector string // the name of that port
 	pool      schema.QoSGroup
 	sourceNAT *schema.SourceNAT // or nil
 	// These are set only if a rule has them, so that more ports are alike.
