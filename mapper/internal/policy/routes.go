@@ -68,7 +68,9 @@ func (c *compiler) shareRoutes() bool {
 
 func (plan routes) rules(*firewall.PeerSets) (out, in []flow.LayerRule) {
 	for _, s := range plan.static {
-		out = append(out, answer(s.Outside, s.mac, natOrigin(s.StaticNAT)))
+		// The guest may still have the MAC of the port that had the address before.
+		origin := natOrigin(s.StaticNAT)
+		out = append(out, answer(s.Outside, s.mac, origin), flow.LayerRule{Match: to(s.Outside), Effect: does(sendTo(s.mac)), Origin: origin})
 	}
 	for _, s := range plan.shared {
 		origin := sourceNATOrigin(s.name)
