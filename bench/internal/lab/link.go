@@ -148,7 +148,7 @@ func (ns *Namespace) AddVXLAN(name, over string, vni int, remote netip.Addr) err
 	err := ns.configure(over, func(link netlink.Link) error {
 		return ns.Netlink.LinkAdd(&netlink.Vxlan{
 			LinkAttrs: linkAttrs(name), VtepDevIndex: link.Attrs().Index, VxlanId: vni,
-			Group: remote.AsSlice(), Port: TunnelPort, Learning: true, UDPCSum: true,
+			Group: remote.AsSlice(), Port: TunnelPort, Learning: true, UDPCSum: true, UDP6ZeroCSumRx: remote.Is6(),
 		})
 	})
 	if err != nil {
