@@ -53,8 +53,11 @@ bench:
 	$(AS_ROOT) bin/datapaths -weft bin/weft $(ARGS)
 
 bench-firewall:
-	$(MAKE) bench ARGS='-paths vxlan,weft-ebpf,nftables,weft-firewall,weft-50k -measures tcp,connect $(ARGS)'
+	$(MAKE) bench ARGS='-paths vxlan,weft-ebpf,nftables,weft-firewall,weft-50k,nftables-nat,weft-layers -measures tcp,connect $(ARGS)'
 	$(MAKE) bench ARGS='-paths weft-ebpf,weft-go -measures hold -rounds 1'
+	$(MAKE) bench ARGS='-paths weft-ebpf,weft-go -measures hold-nat -rounds 1'
+	$(MAKE) bench ARGS='-paths weft-50k,weft-go-50k,weft-layers -measures change -rounds 3 -seconds 5'
+	$(MAKE) bench ARGS='-paths weft-ebpf,weft-go -measures caps -rounds 1 -seconds 10'
 
 bench-apps:
 	go build -o bin/ ./cmd/weft ./bench/apps

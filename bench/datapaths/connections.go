@@ -14,6 +14,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"github.com/weftnet/weft/bench/internal/lab"
 )
 
 // measureConnecting opens TCP connections, which the server closes, with two clients and two servers.
@@ -84,43 +86,54 @@ func connectOnce(to unix.Sockaddr) error {
 	}
 }
 
-// measureHolding gives the server's port its first firewall, fills that with UDP connections,
-// and records what the agent and the whole kernel have grown by.
-func measureHolding(ctx context.Context, w *wire, _ int, found readings) error {
+// holding returns a measure that gives a port its first stateful layer, fills that with UDP connections,
+// and records what its agent and the whole kernel have grown by. The command counts the connections.
+func holding(q quantity, equip func(*wire) *lab.Guest, command string) func(context.Context, *wire, int, readings) error {
 	const sockets, ports = 500, 1000
-	if w.Controller == nil || w.server.Keys != "" {
-		return nil
-	}
-	before, err := w.memory()
-	for last := 0; err == nil && max(last-before, before-last) > 1<<20; { // the kernel frees the last path's maps slowly
-		time.Sleep(2 * time.Second)
-		last = before
-		before, err = w.memory()
-	}
-	if w.server.Keys = firewall(0); err == nil {
-		err = w.apply(ctx)
-	}
-	held := 0
-	for try := 0; err == nil && held < sockets*ports; try++ { // the Go path may drop some
-		if try == 5 {
-			return fmt.Errorf("the port holds only %d connections", held)
+	return func(ctx context.Context, w *wire, _ int, found readings) error {
+		if !w.bare() {
+			return nil
 		}
-		for i := 0; i < sockets && err == nil; i++ {
-			err = w.sendToPorts(uint16(10_000+i), ports)
+		agent := equip(w).Host.Agent
+		before, err := memory(agent)
+		for last := 0; err == nil && max(last-before, before-last) > 1<<20; { // the kernel frees the last path's maps slowly
+			time.Sleep(2 * time.Second)
+			last = before
+			before, err = memory(agent)
 		}
 		if err == nil {
-			held, err = w.connections(ctx)
+			err = w.apply(ctx)
 		}
-	}
-	if err != nil {
+		held := 0
+		for try := 0; err == nil && held < sockets*ports; try++ { // the Go path may drop some
+			if try == 5 {
+				return fmt.Errorf("the port holds only %d connections", held)
+			}
+			for i := 0; i < sockets && err == nil; i++ {
+				err = w.sendToPorts(ctx, uint16(10_000+i), ports)
+			}
+			if err == nil {
+				held, err = w.connections(ctx, command)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		after, err := memory(agent)
+		found[q] = float64(after-before) / float64(held)
 		return err
 	}
-	after, err := w.memory()
-	found[connectionBytes] = float64(after-before) / float64(held)
-	return err
 }
 
-func (w *wire) sendToPorts(from uint16, n int) error {
+// bare reports whether the wire runs Weft, and no path or earlier measure has given its ports anything.
+func (w *wire) bare() bool { return w.Controller != nil && w.client.Keys == "" && w.server.Keys == "" }
+
+func (w *wire) firstFirewall() *lab.Guest {
+	w.server.Keys = firewall(0, 0)
+	return w.server
+}
+
+func (w *wire) sendToPorts(ctx context.Context, from uint16, n int) error {
 	conn, err := w.client.ListenUDP(netip.AddrPortFrom(w.client.IPv4, from))
 	if err != nil {
 		return err
@@ -128,31 +141,36 @@ func (w *wire) sendToPorts(from uint16, n int) error {
 	defer conn.Close()
 	for i := 0; i < n && err == nil; i++ {
 		_, err = conn.WriteToUDPAddrPort(nil, netip.AddrPortFrom(w.server.IPv4, uint16(5000+i)))
+		if i%200 == 199 { // a ping waits behind those in the agents' queues; if it is lost, the caller's count tells
+			ctx, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+			_, _ = w.client.Ping(ctx, w.server.IPv4, 8)
+			cancel()
+		}
 	}
-	time.Sleep(2 * time.Millisecond) // for the agents to catch up
 	return err
 }
 
-func (w *wire) connections(ctx context.Context) (n int, err error) {
-	out, err := w.Weft(ctx, "connections", "bench/wire", "-o", "json")
+func (w *wire) connections(ctx context.Context, command string) (n int, err error) {
+	out, err := w.Weft(ctx, command, "bench/wire", "-o", "json")
 	var ports []struct {
 		Open     int
 		HalfOpen int `json:"half_open"`
+		Counters struct{ Connections int }
 	}
 	if err == nil {
 		err = json.Unmarshal([]byte(out), &ports)
 	}
 	for _, p := range ports {
-		n += p.Open + p.HalfOpen
+		n += p.Open + p.HalfOpen + p.Counters.Connections
 	}
 	return n, err
 }
 
 var kernelMemory = regexp.MustCompile(`(?m)^(?:SUnreclaim|VmallocUsed|Percpu): +(\d+) kB`)
 
-// memory returns the bytes of the server's agent, and of all that the kernel has allocated and cannot reclaim.
-func (w *wire) memory() (int, error) {
-	total, err := residentBytes(w.server.Host.Agent)
+// memory returns the bytes of an agent, and of all that the kernel has allocated and cannot reclaim.
+func memory(agent *lab.Process) (int, error) {
+	total, err := residentBytes(agent)
 	info, failure := os.ReadFile("/proc/meminfo")
 	for _, match := range kernelMemory.FindAllSubmatch(info, -1) {
 		kilobytes, _ := strconv.Atoi(string(match[1]))

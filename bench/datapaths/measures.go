@@ -30,7 +30,10 @@ var measures = []measure{
 	{"latency", measureLatency},
 	{"connect", measureConnecting},
 	{"idle", measureIdle},
-	{"hold", measureHolding},
+	{"hold", holding(connectionBytes, (*wire).firstFirewall, "connections")},
+	{"hold-nat", holding(translatedBytes, (*wire).firstSourceNAT, "nat")},
+	{"change", measureChanging},
+	{"caps", measureCaps},
 }
 
 const (
@@ -146,10 +149,8 @@ func measureIdle(ctx context.Context, w *wire, seconds int, found readings) erro
 		}
 	}
 	start := time.Now()
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(time.Duration(seconds) * time.Second):
+	if err := pause(ctx, time.Duration(seconds)*time.Second); err != nil {
+		return err
 	}
 	for i, h := range w.Hosts {
 		after, err := processorTime(h.Agent)

@@ -14,7 +14,10 @@ import (
 type wire struct {
 	*lab.Lab
 	client, server *lab.Guest
-	servers        int // how many have been started
+	servers        int    // how many have been started
+	keys           string // more of the network's document
+	// change, if the path has many rules, gives one of them another port.
+	change func(ctx context.Context, port int) error
 }
 
 // A path is one way to carry frames between a wire's guests.
@@ -25,15 +28,20 @@ type path struct {
 
 func (p path) String() string { return p.name }
 
+var weftEBPF, weftGo = weft(lab.OffloadAuto, "ebpf"), weft(lab.OffloadOff, "go")
+
 var paths = []path{
 	{"bridge", plainBridge},
 	{"vxlan", kernelVXLAN},
 	{"ovs", openVSwitch},
-	{"weft-ebpf", weft(lab.OffloadAuto, "ebpf")},
-	{"weft-go", weft(lab.OffloadOff, "go")},
+	{"weft-ebpf", weftEBPF},
+	{"weft-go", weftGo},
 	{"nftables", nftables},
-	{"weft-firewall", firewalled(0)},
-	{"weft-50k", firewalled(50_000)},
+	{"weft-firewall", firewalled(weftEBPF, 0)},
+	{"weft-50k", firewalled(weftEBPF, manyRules)},
+	{"weft-go-50k", firewalled(weftGo, manyRules)},
+	{"nftables-nat", nftablesNAT},
+	{"weft-layers", layered},
 }
 
 const vni = 7
@@ -80,8 +88,8 @@ func kernelVXLAN(_ context.Context, w *wire) error {
 	})
 }
 
-func (w *wire) apply(ctx context.Context) error {
-	return w.Apply(ctx, lab.Spec("bench", "wire", w.client, w.server))
+func (w *wire) apply(ctx context.Context, others ...*lab.Guest) error {
+	return w.Apply(ctx, lab.Spec("bench", "wire", append(others, w.client, w.server)...)+w.keys)
 }
 
 func weft(offload lab.Offload, datapath string) func(context.Context, *wire) error {

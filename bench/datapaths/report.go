@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -21,8 +22,16 @@ var (
 	connectionBytes = quantity{"bytes a connection", 0}
 	idleMemory      = quantity{"idle MiB", 1}
 	idleCPU         = quantity{"idle % of a core", 2}
+	translatedBytes = quantity{"bytes a NAT connection", 0}
+	changingGap     = quantity{"longest gap ms, changing", 1}
+	quietGap        = quantity{"longest gap ms, quiet", 1}
+	changingLoss    = quantity{"lost, changing", 0}
+	quietLoss       = quantity{"lost, quiet", 0}
 
-	quantities = []quantity{throughput, packetRate, latency, connectRate, connectionBytes, idleMemory, idleCPU}
+	quantities = slices.Concat([]quantity{
+		throughput, packetRate, latency, connectRate, connectionBytes, translatedBytes, idleMemory, idleCPU,
+		changingGap, quietGap, changingLoss, quietLoss,
+	}, cappedTCP.all(), cappedUDP.all())
 )
 
 func (q quantity) format(value float64) string { return fmt.Sprintf("%.*f", q.decimals, value) }
@@ -48,7 +57,7 @@ type target struct {
 	bound         float64
 }
 
-var targets = []target{
+var targets = append([]target{
 	{"weft-ebpf", "vxlan", throughput, "≥", 1.0},
 	{"weft-ebpf", "vxlan", packetRate, "≥", 1.2},
 	{"weft-ebpf", "vxlan", latency, "≤", 1.0},
@@ -60,13 +69,18 @@ var targets = []target{
 	{"weft-50k", "nftables", connectRate, "≥", 0.7},
 	{"weft-50k", "weft-ebpf", throughput, "≥", 0.95},
 	{"weft-50k", "nftables", throughput, "≥", 1.1},
+	{"weft-layers", "weft-ebpf", throughput, "≥", 0.95},
+	{"weft-layers", "nftables-nat", throughput, "≥", 1.1},
+	{"weft-layers", "nftables-nat", connectRate, "≥", 0.7},
+	{"weft-ebpf", "", translatedBytes, "<", 400},
+	{"weft-go", "", translatedBytes, "<", 400},
 	{"weft-ebpf", "", connectionBytes, "<", 400},
 	{"weft-go", "", connectionBytes, "<", 400},
 	{"weft-ebpf", "", idleMemory, "<", 40},
 	{"weft-ebpf", "", idleCPU, "<", 1},
 	{"weft-go", "", idleMemory, "<", 40},
 	{"weft-go", "", idleCPU, "<", 1},
-}
+}, capTargets()...)
 
 func (t target) metBy(value float64) bool {
 	switch t.relation {
@@ -74,6 +88,8 @@ func (t target) metBy(value float64) bool {
 		return value >= t.bound
 	case "≤":
 		return value <= t.bound
+	case "1 ±":
+		return math.Abs(value-1) <= t.bound
 	default:
 		return value < t.bound
 	}

@@ -30,6 +30,16 @@ weft-ebpf   idle MiB     40.0           < 40     MISSED
 	}
 }
 
+func TestCapIsMissedOnEitherSide(t *testing.T) {
+	for ratio, want := range map[float64]string{0.94: "MISSED", 0.96: "met", 1.04: "met", 1.06: "MISSED"} {
+		all := results{}
+		all.add("weft-go", readings{cappedUDP.in: ratio})
+		if got := all.report(paths); !strings.HasSuffix(got, "1 ± 0.05   "+want+"\n") {
+			t.Errorf("at %v of the cap, want %s:\n%s", ratio, want, got)
+		}
+	}
+}
+
 func TestUnknownPathIsRefused(t *testing.T) {
 	if _, err := choose(paths, "vxlan,geneve"); err == nil || !strings.Contains(err.Error(), "geneve") {
 		t.Errorf("got %v, want an error that names geneve", err)
