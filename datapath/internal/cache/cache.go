@@ -248,7 +248,7 @@ func (c *Cache) credit(f *Flow, offload flow.Counters) bool {
 		packets := offload.Packets - f.credited.Packets
 		if f.Drop != 0 {
 			c.totals.Drops[f.Drop].Add(packets)
-		} else if f.Outputs[0].Zone == nil { // the last stage counts the packet
+		} else if len(f.Outputs) > 0 && f.Outputs[0].Zone == nil { // the last stage counts the packet
 			c.totals.Offloaded.Add(packets)
 		}
 		f.CreditGates(flow.Counters{Packets: packets, Bytes: offload.Bytes - f.credited.Bytes})

@@ -72,7 +72,7 @@ const (
 	// maxProbes bounds the search for a source port. It misses a free one only among thousands that are taken.
 	maxProbes = 1024
 	// scarceProbes in vain mean that most are.
-	scarceProbes = 6
+	scarceProbes = 16
 )
 
 // Bind opens a connection for a packet that Look has read and not turned, in place of any that it had. The
@@ -88,8 +88,6 @@ func (z *Zone) Bind(c *Packet, choice Choice, to packet.Ends, ports []flow.PortR
 	if dry {
 		bind = z.wouldBind
 	}
-	z.binding.Lock()
-	defer z.binding.Unlock()
 	// Ports that are drawn at random cannot be guessed (RFC 6056), and leave no long runs to search.
 	start, step := rand.IntN(max(count, 1)), 65537
 	for i := range min(count, maxProbes) {
@@ -106,6 +104,7 @@ func (z *Zone) Bind(c *Packet, choice Choice, to packet.Ends, ports []flow.PortR
 	}
 	if !dry {
 		z.exhausted.Add(1)
+		z.unreported.Add(1)
 	}
 	return flow.DropNATExhausted, choice&OwnPort != 0 && !dry
 }
@@ -124,9 +123,7 @@ func (z *Zone) Exhausted() uint64 { return z.exhausted.Load() }
 
 // NewlyExhausted returns how many of those there have been since the last call.
 func (z *Zone) NewlyExhausted() uint64 {
-	z.binding.Lock()
-	defer z.binding.Unlock()
-	return z.Exhausted() - z.reported.Swap(z.Exhausted())
+	return z.unreported.Swap(0)
 }
 
 // CountPorts returns how many the ranges have.

@@ -136,7 +136,7 @@ type Table interface {
 	Look(p *Packet) State
 	// Pass reports whether there was room for the packet's connection.
 	Pass(p *Packet) bool
-	// Bind opens a connection with the packet's choice and alias. Calls for one zone do not run together.
+	// Bind opens a connection with the packet's choice and alias.
 	Bind(p *Packet) Binding
 	// Sweep frees the room of the connections that have ended.
 	Sweep()

@@ -22,9 +22,8 @@ type Zone struct {
 
 	opened, lately atomic.Uint64 // as of the last sample, and since the one before
 
-	exhausted, reported atomic.Uint64
+	exhausted, unreported atomic.Uint64
 
-	binding   sync.Mutex
 	mu        sync.Mutex
 	fragments *[fragmentSlots]passed // made for the first
 }

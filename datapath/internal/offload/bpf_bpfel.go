@@ -31,6 +31,8 @@ type bpfAction struct {
 	Decaps     bool
 	Zero       uint8
 	Mss        uint32
+	Binder     uint32
+	Zero2      uint32
 	Meters     [2]uint32
 	CopyBefore uint32
 	CopyAfter  uint32
@@ -45,7 +47,28 @@ const (
 	bpfActionKindACTION_PEER   bpfActionKind = 2
 	bpfActionKindACTION_TUNNEL bpfActionKind = 3
 	bpfActionKindACTION_STAGE  bpfActionKind = 4
+	bpfActionKindACTION_BIND   bpfActionKind = 5
 )
+
+type bpfBinder struct {
+	_      structs.HostLayout
+	Id     uint64
+	Count  uint32
+	Ports  uint32
+	Ranges [16]struct {
+		_     structs.HostLayout
+		First uint32
+		Count uint32
+	}
+	Options [64]struct {
+		_      structs.HostLayout
+		Hash   uint64
+		Weight uint32
+		Choice uint32
+		Keep   [5]uint64
+		Value  [5]uint64
+	}
+}
 
 type bpfFlow struct {
 	_        structs.HostLayout
@@ -142,6 +165,27 @@ type bpfJourney struct {
 	}
 	Meters [4]uint32
 	_      [4]byte
+	Spare  struct {
+		_      structs.HostLayout
+		Began  int64
+		Seen   int64
+		First  [2]uint32
+		End    [2]uint32
+		Bits   uint32
+		Choice uint32
+		Other  struct {
+			_          structs.HostLayout
+			Guest      [2]uint64
+			Remote     [2]uint64
+			Zone       uint32
+			GuestPort  uint16
+			RemotePort uint16
+			Vlan       uint16
+			Proto      uint8
+			Kind       uint8
+			Zero       uint32
+		}
+	}
 }
 
 type bpfKey struct {
@@ -215,6 +259,7 @@ type bpfZone struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	bpfMapWeftBinders     = "weft_binders"
 	bpfMapWeftCopies      = "weft_copies"
 	bpfMapWeftFlows       = "weft_flows"
 	bpfMapWeftHost        = "weft_host"
@@ -286,6 +331,7 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	WeftBinders  *ebpf.MapSpec `ebpf:"weft_binders"`
 	WeftCopies   *ebpf.MapSpec `ebpf:"weft_copies"`
 	WeftFlows    *ebpf.MapSpec `ebpf:"weft_flows"`
 	WeftHost     *ebpf.MapSpec `ebpf:"weft_host"`
@@ -327,6 +373,7 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	WeftBinders  *ebpf.Map `ebpf:"weft_binders"`
 	WeftCopies   *ebpf.Map `ebpf:"weft_copies"`
 	WeftFlows    *ebpf.Map `ebpf:"weft_flows"`
 	WeftHost     *ebpf.Map `ebpf:"weft_host"`
@@ -340,6 +387,7 @@ type bpfMaps struct {
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.WeftBinders,
 		m.WeftCopies,
 		m.WeftFlows,
 		m.WeftHost,

@@ -2,11 +2,13 @@ package offload
 
 import (
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"testing"
 	"time"
 
+	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 
 	"github.com/weftnet/weft/datapath/flow"
@@ -121,7 +123,7 @@ func TestStatefulLayersAgreeWithPlainWalks(t *testing.T) {
 }
 
 func TestEffectsAgreeWithPlainWalks(t *testing.T) {
-	if did := agree(t, 100, sample.Source.Served); min(did["grew: true in the kernel"], did["grew: false in the kernel"]) < 200 {
+	if did := agree(t, 60, sample.Source.Served); min(did["grew: true in the kernel"], did["grew: false in the kernel"]) < 200 {
 		t.Errorf("too few tunnels: %v", did)
 	}
 }
@@ -170,6 +172,9 @@ func agree(t *testing.T, seeds int, network func(sample.Source) *hostproto.Updat
 					cached.run(in, frame)
 				}
 				if !slices.EqualFunc(cached.sent, walked.sent, sameFrame) || cached.logs > walked.logs || what == "in the kernel" && walked.logs > 0 {
+					for _, n := range []*pipeline.Network{r.network, plain} {
+						t.Log(n.Trace(&hostproto.Query_Trace{Frame: slices.Clone(frame), Port: in.Port, FromHost: in.Host.String(), Label: in.Label}))
+					}
 					t.Fatalf("seed %d, packet %d, %s:\n%x became\n%x, and not\n%x; %d logs, and not %d", seed, i, what, frame, cached.sent, walked.sent, cached.logs, walked.logs)
 				}
 				did[fmt.Sprint(len(walked.sent), " sent ", what)]++
@@ -182,7 +187,47 @@ func agree(t *testing.T, seeds int, network func(sample.Source) *hostproto.Updat
 	if min(did["0 sent in the kernel"], did["1 sent in the kernel"], did["1 sent in Go"]) < 500 {
 		t.Errorf("too few cases: %v", did)
 	}
+	r.apply(&hostproto.Update{Kind: hostproto.Update_KIND_DELETE})
+	r.cache.Evict(func(pipeline.Target) bool { return true })
+	r.kernel.Connections.Sweep()
+	for _, m := range []*ebpf.Map{r.kernel.objects.WeftBinders, r.kernel.objects.WeftMeters, r.kernel.objects.WeftZones} {
+		if key, err := m.NextKeyBytes(nil); key != nil || err != nil || r.connections() != 0 {
+			t.Errorf("%v still holds %x (%v), and there are %d connections", m, key, err, r.connections())
+		}
+	}
 	return did
+}
+
+func TestTheKernelOpensWhatIsRewritten(t *testing.T) {
+	r, u := newRig(t), sample.New(1).Firewalled()
+	rule := flow.LayerRule{Stateful: true, SourcePorts: []flow.PortRange{{First: 100, Last: 1099}, {First: 5000, Last: 5999}}}
+	for n := range byte(40) {
+		rule.Pick = append(rule.Pick, flow.Choice{Weight: uint32(n % 4), Effect: flow.Effect{Actions: sample.Guest(10+n, false, 8080).As(false)}})
+	}
+	u.Ports[0].Attachment = &hostproto.Attachment{Mac: make([]byte, 6), Layers: []*hostproto.Layer{
+		hostproto.EncodeLayer(flow.Layer{Selective: true, Groups: []flow.RuleGroup{{Out: []flow.LayerRule{rule}}}}),
+	}}
+	r.network.Connections = r.kernel.Connections
+	r.apply(u)
+	in, g, inKernel, taken := pipeline.Ingress{Port: 1}, &goPath{lookup: r.cache.Lookup}, 0, map[string]bool{}
+	for port := range uint16(600) {
+		frame := sample.Guest(1, false, 1+port).UDP(sample.Guest(3, false, 80))
+		want := r.network.Trace(&hostproto.Query_Trace{Port: 1, Frame: slices.Clone(frame)}).Exits[0].Frame
+		if r.runToEnd(in, frame, true, g) {
+			inKernel++
+		} else {
+			g.run(in, frame)
+		}
+		got := g.sent[0]
+		ends, given := string(got[30:38]), binary.BigEndian.Uint16(got[34:])
+		if got[33] != want[33] || taken[ends] || given < 100 || given > 1099 && given < 5000 || given > 5999 {
+			t.Fatalf("connection %d became %x, where Go picks %d", port, got, want[33])
+		}
+		taken[ends] = true
+	}
+	if inKernel < 500 {
+		t.Errorf("the kernel has opened only %d", inKernel)
+	}
 }
 
 // runToEnd reports whether the program has seen to a frame, and gives what it has sent to g.

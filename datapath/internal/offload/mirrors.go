@@ -13,32 +13,20 @@ import (
 // A Copier attaches a program to the ingress of a device that nothing else arrives on, and returns its index.
 type Copier func(program int) (ifindex int, err error)
 
-type destination struct {
-	id    uint32
-	flows int
-}
-
-// addMirrors reports whether the program can make a flow's copies. Either way, releaseMirrors undoes it.
-func (k *Kernel) addMirrors(f *cache.Flow, a *bpfAction) (held []bpfAction, ok bool) {
+// addMirrors reports whether the program can make a flow's copies.
+func (k *Kernel) addMirrors(f *cache.Flow, a *bpfAction, held *holds) bool {
 	for i := range f.Mirrors {
 		m := &f.Mirrors[i]
 		to, ok := k.actionFor(&m.Target)
 		slot := moment(f, m, a)
 		if !ok || m.Zone != nil || slot == nil || !k.copying() {
-			return held, false
+			return false
 		}
-		d := k.destinations[to]
-		if d == nil {
-			k.lastID++
-			if d = (&destination{id: k.lastID%(1<<31-1) + 1}); k.objects.WeftCopies.Put(d.id, &to) != nil {
-				return held, false
-			}
-			k.destinations[to] = d
+		if *slot = held.add(k.destinations.hold(to, func(uint32) any { return &to })); *slot == 0 {
+			return false
 		}
-		d.flows++
-		*slot, held = d.id, append(held, to)
 	}
-	return held, true
+	return true
 }
 
 // moment returns the place in the action that is free for a mirror, if there is one.
@@ -58,14 +46,4 @@ func (k *Kernel) copying() bool {
 		k.Copier, k.copies = nil, err == nil && k.objects.CopierIfindex.Set(uint32(ifindex)) == nil
 	}
 	return k.copies
-}
-
-func (k *Kernel) releaseMirrors(held []bpfAction) {
-	for _, to := range held {
-		d := k.destinations[to]
-		if d.flows--; d.flows == 0 {
-			delete(k.destinations, to)
-			_ = k.objects.WeftCopies.Delete(d.id) // fails only if it is gone already
-		}
-	}
 }

@@ -3,8 +3,7 @@
 // The kernel holds a copy of the flow cache: for each source of packets its
 // masks, and under those the flows. A flow is copied if it drops or has one
 // output, and depends only on what the program parses. Floods with several outputs, apps'
-// meters, logs, rejections, the first packet of a connection that is rewritten, tags, trunks,
-// ARP and neighbour discovery stay in Go.
+// meters, logs, rejections, tags, trunks, ARP and neighbour discovery stay in Go.
 package offload
 
 import (
@@ -40,12 +39,13 @@ type Kernel struct {
 	routes  map[netip.Addr]Route
 	sources map[uint64]*source
 	flows   map[*cache.Flow]bpfFlowKey
-	lastID  uint32              // of a mask or a destination
+	lastID  uint32              // of a mask
 	lost    [len(losses)]uint64 // as of the last call of Losses
 
 	copies       bool // the copier is there
-	destinations map[bpfAction]*destination
-	mirrors      map[*cache.Flow][]bpfAction
+	destinations shared[bpfAction]
+	binders      shared[binder]
+	held         map[*cache.Flow]holds
 }
 
 // A Port is the interface behind a local port.
@@ -90,7 +90,7 @@ func Load(tunnelIP netip.Addr, firstSourcePort uint16) (*Kernel, error) {
 	k := &Kernel{
 		ports: map[int64]Port{}, routes: map[netip.Addr]Route{},
 		sources: map[uint64]*source{}, flows: map[*cache.Flow]bpfFlowKey{},
-		destinations: map[bpfAction]*destination{}, mirrors: map[*cache.Flow][]bpfAction{},
+		held: map[*cache.Flow]holds{},
 	}
 	_ = rlimit.RemoveMemlock() // matters only before Linux 5.11, and then loading fails
 	switch err := spec.LoadAndAssign(&k.objects, nil); {
@@ -99,6 +99,7 @@ func Load(tunnelIP netip.Addr, firstSourcePort uint16) (*Kernel, error) {
 	case err != nil:
 		return nil, fmt.Errorf("loading eBPF: %w", err)
 	}
+	k.destinations.in, k.binders.in = k.objects.WeftCopies, k.objects.WeftBinders
 	k.Connections = &Connections{bpfObjects: &k.objects, template: spec.Maps["weft_tables"].InnerMap}
 	return k, nil
 }
@@ -176,13 +177,13 @@ func (k *Kernel) Install(f *cache.Flow) bool {
 	if !ok {
 		return false
 	}
-	held, ok := k.addMirrors(f, &value.Action)
-	if !ok || !k.install(f, &value) {
-		k.releaseMirrors(held)
+	var held holds
+	if !k.addMirrors(f, &value.Action, &held) || !k.addBinder(f, &value.Action, &held) || !k.install(f, &value) {
+		held.release()
 		return false
 	}
 	if held != nil {
-		k.mirrors[f] = held
+		k.held[f] = held
 	}
 	return true
 }
@@ -225,8 +226,8 @@ func (k *Kernel) Remove(f *cache.Flow) flow.Counters {
 	key := k.flows[f]
 	delete(k.flows, f)
 	defer k.releaseMask(key)
-	defer k.releaseMirrors(k.mirrors[f])
-	delete(k.mirrors, f)
+	defer k.held[f].release()
+	delete(k.held, f)
 	// In one step, so that no packet passes uncounted in between. That needs Linux 5.14.
 	if value := new(bpfFlow); k.objects.WeftFlows.LookupAndDelete(&key, value) == nil {
 		return flow.Counters{Packets: value.Packets, Bytes: value.Bytes}

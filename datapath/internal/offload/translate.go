@@ -52,11 +52,11 @@ func (k *Kernel) sourceOf(in *pipeline.Ingress) (id uint64, ok bool) {
 	return id, id != 0
 }
 
-// translate leaves out the mirrors.
+// translate leaves out what flows share: see shared.go.
 func (k *Kernel) translate(f *cache.Flow) (value bpfFlow, ok bool) {
 	meters, metered := f.Policers()
 	value.Source, ok = k.sourceOf(&f.In)
-	if !ok || !metered || len(meters) > len(value.Action.Meters) || len(f.Outputs) > 1 || len(f.Logs)+len(f.Misses) > 0 || f.Bind.Needed() || !visible(f) {
+	if !ok || !metered || len(meters) > len(value.Action.Meters) || len(f.Outputs) > 1 || len(f.Logs)+len(f.Misses) > 0 || !visible(f) {
 		return value, false
 	}
 	if len(f.Outputs) == 1 {

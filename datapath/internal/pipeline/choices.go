@@ -19,7 +19,7 @@ import (
 type effect struct {
 	flow.Effect
 	hash   uint64
-	weight float64
+	weight uint32
 }
 
 func newEffect(e flow.Effect, weight uint32) *effect {
@@ -28,7 +28,7 @@ func newEffect(e flow.Effect, weight uint32) *effect {
 	if e.Encap != nil {
 		_, _ = h.Write(append(e.Encap.SrcMAC[:], e.Encap.DstMAC[:]...))
 	}
-	return &effect{e, h.Sum64(), float64(weight)}
+	return &effect{e, h.Sum64(), weight}
 }
 
 type layerRule struct {
@@ -38,10 +38,9 @@ type layerRule struct {
 }
 
 type choices struct {
-	hash     uint64 // of the rule's own effect
-	picks    []*effect
+	hash     uint64    // of the rule's own effect
+	picks    []*effect // that have a weight
 	byChoice map[conntrack.Choice]*effect
-	weighted bool
 }
 
 func (r *layerRule) compile() {
@@ -54,7 +53,9 @@ func (r *layerRule) compile() {
 	}
 	for _, c := range r.Pick {
 		e := newEffect(c.Effect, c.Weight)
-		r.picks, r.byChoice[r.choice(e)], r.weighted = append(r.picks, e), e, r.weighted || c.Weight > 0
+		if r.byChoice[r.choice(e)] = e; c.Weight > 0 {
+			r.picks = append(r.picks, e)
+		}
 	}
 }
 
@@ -91,21 +92,31 @@ var (
 	picked    = flow.MaskOf(flow.IPProto, flow.IPFrag, flow.IPv6Src, flow.IPv6Dst, flow.SrcPort, flow.DstPort)
 )
 
-// pick is weighted rendezvous hashing: each choice draws a lot for the packet, and the best wins.
+// pick is weighted rendezvous hashing: each choice draws a lot for the packet, and the least wins.
 // So the others' lots stay as they are when one comes or goes.
 func (r *layerRule) pick(key *flow.Key) (best *effect) {
 	src, dst := key.Get(flow.IPv6Src), key.Get(flow.IPv6Dst)
-	hash, most := key.Uint(flow.IPProto)<<32|key.Uint(flow.SrcPort)<<16|key.Uint(flow.DstPort), 0.0
+	hash, least := key.Uint(flow.IPProto)<<32|key.Uint(flow.SrcPort)<<16|key.Uint(flow.DstPort), uint64(math.MaxUint64)
 	for _, word := range [...]uint64{src.Hi, src.Lo, dst.Hi, dst.Lo} {
 		hash = mix(hash, word)
 	}
 	for _, e := range r.picks {
-		uniform := (float64(mix(hash, e.hash)>>12) + 0.5) / (1 << 52)
-		if lot := e.weight / -math.Log(uniform); lot > most {
-			best, most = e, lot
+		if drawn := lot(mix(hash, e.hash), e.weight); drawn < least {
+			best, least = e, drawn
 		}
 	}
 	return best
+}
+
+// lot is in proportion to -ln(1-x) / weight, for the x between 0 and 1 that a hash stands for. The
+// kernel program draws the same, so it is in integers: four terms of atanh(x / (2-x)).
+func lot(hash uint64, weight uint32) uint64 {
+	const one = 1 << 31
+	x := hash >> 32
+	z := x << 31 / (4*one - x)
+	square := z * z >> 31
+	sum := z * (one + square*(one/3+square*(one/5+square/7)>>31)>>31) >> 31
+	return sum << 24 / uint64(weight)
 }
 
 // mix takes no seed, since hosts must agree.

@@ -6,7 +6,6 @@ import (
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/internal/conntrack"
-	"github.com/weftnet/weft/datapath/internal/packet"
 )
 
 // This file carries out a layer's rule. Each function that returns a bool reports whether the walk goes on.
@@ -52,7 +51,8 @@ func (w *walk) applyBound(c crossing, r *layerRule, v *view, in *Ingress) bool {
 
 // bind ends the walk. The packet is counted and logged by the one that follows the binding.
 func (w *walk) bind(b Binding) bool {
-	b.needed = true
+	w.consult(flow.MaskOf(flow.EthType))
+	b.needed, b.logged = true, len(w.Logs) > 0
 	w.Bind, w.Counters, w.Logs = b, nil, nil
 	return false
 }
@@ -60,7 +60,7 @@ func (w *walk) bind(b Binding) bool {
 // available returns what a rule that looks up has for the packet. It drops one that the rule has nothing for.
 func (w *walk) available(c crossing, r *layerRule, v *view) (chosen *effect, ok bool) {
 	if r.Lookup == "" {
-		if ok = r.Pick == nil || r.weighted; !ok {
+		if ok = r.Pick == nil || len(r.picks) > 0; !ok {
 			w.drop(flow.DropNoChoice)
 		}
 		return nil, ok
@@ -201,52 +201,4 @@ func (w *walk) hairpin(c crossing) bool {
 		w.past(c.turned())
 	}
 	return false
-}
-
-// A Binding is what a packet's connection has yet to be opened with. Only the Go path does that.
-type Binding struct {
-	Layer  string // its name, if Needed
-	rule   *layerRule
-	chosen *effect // unless the rule picks
-	tunnel conntrack.Choice
-	needed bool
-}
-
-// Needed reports whether this is more than the zero Binding.
-func (b *Binding) Needed() bool { return b.needed }
-
-// choose returns the choice for a packet, and the ends that it leads to.
-func (b *Binding) choose(key *flow.Key, ends packet.Ends) (conntrack.Choice, packet.Ends) {
-	r, chosen := b.rule, b.chosen
-	if r == nil {
-		return b.tunnel, ends
-	}
-	if r.Pick != nil {
-		chosen = r.pick(key)
-	}
-	if setEnds(&ends, key, r.Actions); chosen != nil {
-		setEnds(&ends, key, chosen.Actions)
-	}
-	return r.choice(chosen), ends
-}
-
-func setEnds(e *packet.Ends, key *flow.Key, actions []flow.Action) {
-	for _, a := range actions {
-		if a.Kind != flow.ActionSet || !key.Has(a.Field, new(flow.Key)) {
-			continue
-		}
-		set := func(v flow.Value) flow.Value {
-			return flow.Value{Hi: v.Hi&^a.Mask.Hi | a.Value.Hi&a.Mask.Hi, Lo: v.Lo&^a.Mask.Lo | a.Value.Lo&a.Mask.Lo}
-		}
-		switch a.Field {
-		case flow.IPv4Src, flow.IPv6Src:
-			e.Src = set(e.Src)
-		case flow.IPv4Dst, flow.IPv6Dst:
-			e.Dst = set(e.Dst)
-		case flow.SrcPort:
-			e.SrcPort = uint16(set(flow.Uint(uint64(e.SrcPort))).Lo)
-		case flow.DstPort:
-			e.DstPort = uint16(set(flow.Uint(uint64(e.DstPort))).Lo)
-		}
-	}
 }

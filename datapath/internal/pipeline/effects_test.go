@@ -112,7 +112,7 @@ func TestEveryPortOfARangeIsGivenOnce(t *testing.T) {
 		t.Errorf("%d ports were given, with the events %q", len(given), g.logs)
 	}
 	another := sample.Guest(1, false, 9).UDP(sample.Guest(2, false, 53))
-	if trace := g.Trace(&hostproto.Query_Trace{Port: 1, Frame: another}); trace.Drop != "nat-exhausted" {
+	if trace := g.Trace(&hostproto.Query_Trace{Port: 1, Frame: another}); trace.Drop != "nat-exhausted" || !strings.Contains(fmt.Sprint(trace.Steps), "give a source port") {
 		t.Errorf("a trace finds a port: %v", trace)
 	}
 	g.expect(flow.DropNATExhausted, another)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/datapath/internal/conntrack"
 	"github.com/weftnet/weft/datapath/internal/packet"
 )
 
@@ -118,6 +119,9 @@ type exits struct {
 	*hostproto.Trace
 	network *Network
 	bytes   int
+	// The zone of the last walk, if that needs a binding, and how many steps came before it.
+	binding *conntrack.Zone
+	before  int
 }
 
 func (e *exits) Flush()                  {}
@@ -127,10 +131,13 @@ func (e *exits) Scarce(Scarce)           {}
 func (e *exits) MayReject() bool         { return false }
 
 func (e *exits) Resume(in Ingress, p *packet.Packet) *Verdict {
-	steps := len(e.Steps)
+	if e.binding == in.Zone { // this walk says it all again
+		e.Steps = e.Steps[:e.before]
+	}
+	e.before = len(e.Steps)
 	v := e.network.walk(in, p, e.Trace)
-	if v.Bind.Needed() { // the next walk says it all again
-		e.Steps = e.Steps[:steps]
+	if e.binding = nil; v.Bind.Needed() {
+		e.binding = in.Zone
 	}
 	return &v
 }

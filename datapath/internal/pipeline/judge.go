@@ -55,6 +55,8 @@ func (w *walk) judge(c crossing, in *Ingress) bool {
 	if ok && state == conntrack.Resumed && c.stateful && (r == nil || !r.Drops() && !r.binds()) {
 		if opener, found := w.classify(c, w.asOpener(c, 0), true); !found || opener != nil && opener.Drops() {
 			r, ok = opener, found
+		} else if opener != nil && opener.binds() { // a reply would have come through that rule's effect
+			return w.bind(Binding{Layer: c.name})
 		}
 	}
 	if !w.decided(c, r, ok, logs, state == conntrack.Original) {

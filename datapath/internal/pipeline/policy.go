@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"google.golang.org/protobuf/proto"
@@ -86,7 +87,7 @@ func (g *ruleGroup) index(d direction, r *layerRule) {
 	if r.Lookup != "" && d == outbound && !slices.Contains(g.lookups, r.Lookup) {
 		g.lookups = append(g.lookups, r.Lookup)
 	}
-	for _, e := range append([]*effect{nil}, r.picks...) {
+	for _, e := range slices.AppendSeq([]*effect{nil}, maps.Values(r.byChoice)) {
 		if t := r.encap(e); t != nil && g.vnis == nil {
 			g.vnis = map[uint32]bool{t.VNI: true}
 		} else if t != nil {

@@ -71,7 +71,9 @@ func (r *Runner) stage(at *Target, p *packet.Packet, private, only bool, sink Si
 			return reason
 		}
 		in.State, in.Choice = conntrack.New, c.Choice
-		v = r.Stages.Resume(in, p)
+		if v = r.Stages.Resume(in, p); v.Bind.Needed() { // no walk asks twice, but it must not pass for a delivery
+			return flow.DropNoConnection
+		}
 	}
 	var reason flow.Reason
 	if v.Passes && r.dry {
@@ -86,12 +88,8 @@ func (r *Runner) stage(at *Target, p *packet.Packet, private, only bool, sink Si
 }
 
 func (r *Runner) bind(at *Target, b *Binding, p *packet.Packet) flow.Reason {
-	var ports []flow.PortRange
-	if b.rule != nil {
-		ports = b.rule.SourcePorts
-	}
 	choice, ends := b.choose(&p.Key, r.tracked.Ends())
-	reason, scarce := at.Zone.Bind(&r.tracked, choice, ends, ports, r.dry)
+	reason, scarce := at.Zone.Bind(&r.tracked, choice, ends, b.ports(), r.dry)
 	if scarce {
 		r.Stages.Scarce(Scarce{at.Port, b.Layer, at.Zone, &b.rule.LayerRule, reason != 0})
 	}

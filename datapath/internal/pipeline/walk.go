@@ -66,7 +66,7 @@ func (j *journey) finish() Verdict {
 		j.Verdict = Verdict{Drop: flow.DropHopLimit, Looped: j.Looped, Mask: j.Mask, Uncacheable: j.Uncacheable, Steps: j.Steps}
 	}
 	switch {
-	case len(j.Outputs) > 0:
+	case len(j.Outputs) > 0 || j.Bind.Needed():
 		j.Drop = 0
 	case j.Looped:
 		j.Drop = flow.DropHopLimit

@@ -34,6 +34,7 @@ SEC("syscall")
 int weft_ask(struct request *request)
 {
 	struct query q = request->query;
+	struct connection spare = {};
 	struct sign sign = request->sign;
 	void *table = only(&weft_tables);
 	struct host *host = only(&weft_host);
@@ -49,9 +50,9 @@ int weft_ask(struct request *request)
 		request->query = q;
 		return state;
 	case OPERATION_PASS:
-		return pass(&q);
+		return pass(&q, &spare);
 	case OPERATION_BIND:
-		return bind(&q);
+		return bind(&q, &spare);
 	case OPERATION_LIMIT:
 		if ((z = bpf_map_lookup_elem(&weft_zones, &id)))
 			z->limit = request->amount;

@@ -30,6 +30,7 @@ volatile __u32 copier_ifindex;
 
 #include "key.h"
 #include "track.h"
+#include "bind.h"
 #include "police.h"
 #include "vitals.h"
 #include "ask.h"
@@ -123,7 +124,9 @@ __noinline int take_up(struct __sk_buff *skb, struct journey *j, struct flow *fl
 	return *(volatile __u64 *)&flow->source == j->source;
 }
 
-// stage has the packet take its step there, and finds its next source. It returns its state, or -1 to leave it to Go.
+#define NO_ROOM -2
+
+// stage has the packet take its step there, and finds its next source. It returns its state, NO_ROOM, or -1 to leave it to Go.
 __noinline int stage(struct journey *j)
 {
 	if (!j)
@@ -132,6 +135,13 @@ __noinline int stage(struct journey *j)
 	struct key *k = &j->key;
 	__u32 label = j->action.label;
 
+	if (j->action.kind == ACTION_BIND) {
+		int result = open_bound(q, &j->spare, k, j->action.binder);
+
+		// Go knows it as ORIGINAL too if the next flow is missing, and so installs that one.
+		j->source = (__u64)(__u32)(q->choice + j->action.tunnel) << 32 | label | ORIGINAL;
+		return result == BOUND ? ORIGINAL : result == FULL ? NO_ROOM : -1;
+	}
 	if (j->action.step != STEP_TRACK) {
 		if (j->action.step == STEP_OWN_PORT)
 			k->w[7] = k->w[7] << 16 >> 16 | (__u64)(q->inbound ? q->alias.remote_port : q->alias.guest_port) << 48;
@@ -169,12 +179,12 @@ static __always_inline enum outcome decide(struct __sk_buff *skb, struct journey
 		if (!flow || !take_up(skb, j, flow))
 			return NOT_FOUND;
 		flows[i] = flow;
-		if (j->action.passes && !(state & SETTLED) && !pass(&j->query))
+		if (j->action.passes && !(state & SETTLED) && !pass(&j->query, &j->spare))
 			return REFUSED;
-		if (j->action.kind != ACTION_STAGE)
+		if (j->action.kind < ACTION_STAGE)
 			return FOUND;
 		if ((state = stage(j)) < 0)
-			return NOT_FOUND;
+			return state == NO_ROOM ? REFUSED : NOT_FOUND;
 	}
 	return NOT_FOUND;
 }
@@ -335,25 +345,34 @@ int weft_port(struct __sk_buff *skb)
 	return bpf_redirect(miss_ifindex, 0);
 }
 
-// weft_tunnel runs on the underlay's ingress. What it leaves goes on to the
-// host's stack, and so tunnel packets to the Go switch's socket.
-SEC("tc")
-int weft_tunnel(struct __sk_buff *skb)
+// arrival reads a tunnel packet's source, and returns whether it has a UDP checksum, or -1 if it is none of ours.
+// It is apart to keep its stack out of the deepest chain of calls, which has all that older kernels allow.
+__noinline int arrival(struct __sk_buff *skb, __u64 *id)
 {
 	struct tunnel t;
 
-	if (skb->protocol != bpf_htons(ETH_P_IP) || skb->pkt_type != PACKET_HOST ||
+	if (!id || skb->protocol != bpf_htons(ETH_P_IP) || skb->pkt_type != PACKET_HOST ||
 	    bpf_skb_load_bytes(skb, ETH_HLEN, &t, sizeof(t)))
-		return MISS;
+		return -1;
 	if (t.ip.protocol != IPPROTO_UDP || t.udp.dest != bpf_htons(VXLAN_PORT) || t.ip.daddr != tunnel_ip ||
 	    t.ip.version != 4 || t.ip.ihl != 5 || t.ip.frag_off & bpf_htons(IP_MF | IP_OFFSET) || ip_checksum(&t.ip) ||
 	    bpf_ntohs(t.ip.tot_len) != skb->len - ETH_HLEN ||
 	    bpf_ntohs(t.udp.len) != skb->len - ETH_HLEN - sizeof(t.ip) ||
 	    !(t.flags & bpf_htonl(VXLAN_HAS_VNI << 24)))
-		return MISS;
+		return -1;
+	*id = (__u64)bpf_ntohl(t.ip.saddr) << 32 | bpf_ntohl(t.vni) >> 8;
+	return t.ip.saddr ? !!t.udp.check : -1;
+}
 
-	__u64 id = (__u64)bpf_ntohl(t.ip.saddr) << 32 | bpf_ntohl(t.vni) >> 8;
-	return id >> 32 ? forward(skb, true, t.udp.check, id) : MISS;
+// weft_tunnel runs on the underlay's ingress. What it leaves goes on to the
+// host's stack, and so tunnel packets to the Go switch's socket.
+SEC("tc")
+int weft_tunnel(struct __sk_buff *skb)
+{
+	__u64 id = 0;
+	int summed = arrival(skb, &id);
+
+	return summed < 0 ? MISS : forward(skb, true, summed, id);
 }
 
 char _license[] SEC("license") = "Apache-2.0";

@@ -1,7 +1,7 @@
 // The flows that the agent installs, and a packet's way through them.
 
 #define MAX_MASKS 16
-#define MAX_FLOWS 12 // of one packet: its first, and one for each stage
+#define MAX_FLOWS 14 // of one packet: its first, one for each stage, and one more where it is bound
 #define MAX_METERS 4 // of one packet
 
 // A source is a port's ifindex, a sender's address << 32 | a label, or a choice << 32 | a stage | a state.
@@ -16,7 +16,7 @@ struct flow_key {
 	struct key masked;
 };
 
-enum action_kind { ACTION_DROP, ACTION_PORT, ACTION_PEER, ACTION_TUNNEL, ACTION_STAGE };
+enum action_kind { ACTION_DROP, ACTION_PORT, ACTION_PEER, ACTION_TUNNEL, ACTION_STAGE, ACTION_BIND };
 
 enum stage_step { STEP_TRACK, STEP_ONWARD, STEP_OWN_PORT };
 
@@ -35,6 +35,7 @@ struct action {
 	bool encaps, decaps; // after the rewrite
 	__u8 zero;
 	__u32 mss;
+	__u32 binder, zero2; // for ACTION_BIND, which has the stage that it is at
 	__u32 meters[2];
 	// Mirrors, as keys of weft_copies: of the frame as its guest has sent it, and as its guest gets it.
 	__u32 copy_before, copy_after;
@@ -100,6 +101,7 @@ struct journey {
 		__u32 mss, copy_before, copy_after, meter_count;
 	} extra;
 	__u32 meters[MAX_METERS];
+	struct connection spare;
 };
 
 struct {

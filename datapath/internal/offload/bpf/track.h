@@ -314,26 +314,25 @@ __noinline int clear(struct query *q, struct zone *z, bool binding, bool by_alia
 }
 
 // create reports whether there was room. Another processor may have been first.
-static __always_inline bool create(void *table, const struct query *q, const bool binding, struct zone *z, struct host *host, __s64 now)
+// c is space to work in, which the stack does not have.
+static __always_inline bool create(void *table, const struct query *q, struct connection *c, const bool binding, struct zone *z, struct host *host, __s64 now)
 {
-	struct connection c;
-
-	__builtin_memset(&c, 0, sizeof(c));
-	c.began = c.seen = now;
+	__builtin_memset(c, 0, sizeof(*c));
+	c->began = c->seen = now;
 	if (!!q->inbound != (!binding && seems_reply(q)))
-		c.bits = FROM_REMOTE;
+		c->bits = FROM_REMOTE;
 	if (binding) {
-		c.choice = q->choice, c.other = q->alias;
-		c.bits |= same_tuple(&q->alias, &q->t) ? 0 : ALIASED;
+		c->choice = q->choice, c->other = q->alias;
+		c->bits |= same_tuple(&q->alias, &q->t) ? 0 : ALIASED;
 	}
 	if (opens(q)) {
-		c.bits |= HANDSHAKING;
-		c.first[0] = q->seq, c.end[0] = q->seq + 1 + q->length;
+		c->bits |= HANDSHAKING;
+		c->first[0] = q->seq, c->end[0] = q->seq + 1 + q->length;
 	}
-	__s64 *count = count_of(z, c.bits), held = z->count[OPEN] + *count;
+	__s64 *count = count_of(z, c->bits), held = z->count[OPEN] + *count;
 	if (held >= z->limit || z->count[CLOSED] >= MAX_CLOSED || (host->total >= CROWDED && held >= FEW))
 		return false;
-	if (!bpf_map_update_elem(table, &q->t, &c, BPF_NOEXIST)) {
+	if (!bpf_map_update_elem(table, &q->t, c, BPF_NOEXIST)) {
 		ADD(*count, 1);
 		ADD(z->opened, 1);
 		ADD(host->total, 1);
@@ -393,11 +392,11 @@ __noinline int step(struct connection *c, struct zone *z, struct query *q, __s64
 	return true;
 }
 
-__noinline int pass(struct query *q)
+__noinline int pass(struct query *q, struct connection *spare)
 {
 	void *table = only(&weft_tables);
 	struct host *host = only(&weft_host);
-	if (!q || !table || !host)
+	if (!q || !spare || !table || !host)
 		return false;
 	struct zone *z = bpf_map_lookup_elem(&weft_zones, &q->t.zone);
 	if (!z)
@@ -410,7 +409,7 @@ __noinline int pass(struct query *q)
 		taken = !clear(q, z, false, false);
 		c = NULL;
 	}
-	if (!c && (taken || !create(table, q, false, z, host, now) || !(c = bpf_map_lookup_elem(table, &q->t)))) {
+	if (!c && (taken || !create(table, q, spare, false, z, host, now) || !(c = bpf_map_lookup_elem(table, &q->t)))) {
 		ADD(z->refused, 1);
 		return false;
 	}
@@ -421,32 +420,31 @@ __noinline int pass(struct query *q)
 	return true;
 }
 
-// bind is only run for the Go path.
-__noinline int bind(struct query *q)
+__noinline int bind(struct query *q, struct connection *spare)
 {
 	void *table = only(&weft_tables);
 	struct host *host = only(&weft_host);
-	if (!q || !table || !host)
+	if (!q || !spare || !table || !host)
 		return FULL;
 	struct zone *z = bpf_map_lookup_elem(&weft_zones, &q->t.zone);
 	if (!z)
 		return FULL;
 	if (!clear(q, z, true, true) || !clear(q, z, true, false))
 		return TAKEN;
-	if (!create(table, q, true, z, host, bpf_ktime_get_ns() + host->ahead)) {
+	if (!create(table, q, spare, true, z, host, bpf_ktime_get_ns() + host->ahead)) {
 		ADD(z->refused, 1);
 		return FULL;
 	}
-	struct connection second, *c = bpf_map_lookup_elem(table, &q->t);
-	if (!c || c->choice != q->choice) // a packet in the kernel has been first
+	struct connection *c = bpf_map_lookup_elem(table, &q->t);
+	if (!c || c->choice != q->choice) // another processor has been first
 		return c ? TAKEN : FULL;
 	if (!(c->bits & ALIASED))
 		return BOUND;
 
-	__builtin_memset(&second, 0, sizeof(second));
-	second.other = q->t;
-	second.bits = ALIAS | (!!q->inbound == !!(q->choice & HAIRPIN) ? FROM_REMOTE : 0);
-	if (bpf_map_update_elem(table, &q->alias, &second, BPF_NOEXIST)) {
+	__builtin_memset(spare, 0, sizeof(*spare));
+	spare->other = q->t;
+	spare->bits = ALIAS | (!!q->inbound == !!(q->choice & HAIRPIN) ? FROM_REMOTE : 0);
+	if (bpf_map_update_elem(table, &q->alias, spare, BPF_NOEXIST)) {
 		__sync_fetch_and_and(&c->bits, ~ALIASED);
 		discard(table, &q->t, c, z, host);
 		return TAKEN;
