@@ -169,7 +169,8 @@ func TestAShortageOfSourcePortsIsMetOrReported(t *testing.T) {
 		r.refuses = true
 		r.ready(served())
 		r.send(short, short, scarce(11, policy.SourceNATLayer, 100, 3))
-		r.equal(r.news(), "1 11 100\n"+`source NAT "out": endpoint "e1" is short of source ports, of which it has 100`+noMore)
+		r.equal(r.news(), "1 11 100\n"+`source NAT "out": endpoint "e1" is short of source ports, of which it has 100`+noMore+
+			"\n"+`source NAT "out": endpoint "e1" has exhausted its 100 source ports, and 3 of its packets got none`+noMore)
 		pass(shortageEvery)
 		r.send(scarce(11, policy.SourceNATLayer, 100, 4))
 		const exhausted = `source NAT "out": endpoint "e1" has exhausted its 100 source ports, and 7 of its packets got none` + noMore

@@ -44,6 +44,7 @@ func (s *shortages) note(log *run.Log, from policy.Sender, refused bool, dropped
 		s.ports[from.Port] = p
 	}
 	nat, has, _ := from.SourceNAT()
+	worse := refused && !p.refused || dropped > 0 && p.dropped == 0
 	p.seen, p.dropped = time.Now(), p.dropped+dropped
 	if p.problem = fmt.Sprintf("source NAT %q: endpoint %q is short of source ports, of which it has %d", nat, from.Name, has); p.dropped > 0 {
 		p.problem = fmt.Sprintf("source NAT %q: endpoint %q has exhausted its %d source ports, and %d of its packets got none", nat, from.Name, has, p.dropped)
@@ -51,7 +52,7 @@ func (s *shortages) note(log *run.Log, from policy.Sender, refused bool, dropped
 	if refused {
 		p.problem += "; it can get no more: widen the NAT's ports, or raise its max_blocks"
 	}
-	if (time.Since(p.logged) >= shortageEvery || refused && !p.refused) && s.limit.Allow() {
+	if (time.Since(p.logged) >= shortageEvery || worse) && s.limit.Allow() {
 		p.logged, p.refused = p.seen, refused
 		log.Note(p.problem)
 	}

@@ -127,8 +127,12 @@ func (c *compiler) planBackends(l *schema.LoadBalancer) {
 		if l.Health == nil || !c.admits(e, fmt.Sprintf("the health check of balancer %q", l.Name)) {
 			continue
 		}
-		if own := first(e.IPs, l.Health.From); own.IsValid() {
-			p.checks = append(p.checks, check{*l.Health, l.Name, l.Protocol, own, !b.Unhealthy})
+		served := e.IPs
+		if l.Direct { // which also finds a backend that lacks the address
+			served = l.Addresses
+		}
+		if at := first(served, l.Health.From); at.IsValid() {
+			p.checks = append(p.checks, check{*l.Health, l.Name, l.Protocol, at, !b.Unhealthy})
 		}
 	}
 }

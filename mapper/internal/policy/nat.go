@@ -50,6 +50,8 @@ func (b *builder) addNAT(nats []schema.StaticNAT) {
 	for _, s := range nats {
 		g.Out = append(g.Out, flow.LayerRule{Match: from(s.Inside), Effect: does(setSource(s.Outside)), Origin: natOrigin(s)})
 		g.In = append(g.In, flow.LayerRule{Match: to(s.Outside), Effect: does(setDestination(s.Inside)), Origin: natOrigin(s)})
+		// The answer would come from the other address, and the sender would wait for it in vain.
+		g.In = append(g.In, flow.LayerRule{Match: to(s.Inside), Effect: does(flow.Drop(flow.DropLayer)), Origin: natOrigin(s) + ": only the outside address can be reached"})
 	}
 	b.addGroups(NATLayer, b.use(untranslated), g)
 }

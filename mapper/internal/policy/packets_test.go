@@ -165,6 +165,7 @@ func TestOneToOneNAT(t *testing.T) {
 		l.apply(oneToOne(1), masquerade(1))
 		l.equal(l.udp(1, 5000, 2, 53), "e2 201:5000>2:53")
 		l.equal(l.udp(2, 53, 201, 5000), "e1 2:53>1:5000")
+		l.equal(l.udp(2, 53, 1, 5000), "layer")
 		everyone := apptest.Address{MAC: broadcastMAC, IP: l.ip(255)}
 		l.equal(l.send(1, apptest.UDP(l.own(1), everyone, 5000, 53, nil)), "e2 1:5000>255:53 for another, e3 1:5000>255:53 for another, e4 1:5000>255:53 for another")
 	})

@@ -234,3 +234,12 @@ func BenchmarkCompile(b *testing.B) {
 		})
 	}
 }
+
+func TestADirectBalancersCheckAsksAtTheVirtualAddress(t *testing.T) {
+	h := newHistory(t, web(1), func(n *schema.Network) {
+		n.LoadBalancers[0].Direct, n.LoadBalancers[0].Health = true, &schema.HealthCheck{From: ip("10.0.0.250")}
+	})
+	if checks := h.attachment("e1").Checks; len(checks) != 1 || !slices.Equal(checks[0].Target, []byte{10, 0, 0, 100}) {
+		t.Errorf("%v", checks)
+	}
+}
