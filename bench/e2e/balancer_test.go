@@ -143,7 +143,6 @@ func (f *farm) testDraining(t *testing.T) {
 	f.balance(t, "backend_port: 8080, backends: [web1, {endpoint: web2, drain: true}, web3]")
 	f.awaitState(t, "web-tcp", "web2", api.BackendDraining)
 	expectKept(t, older, "")
-	// A new UDP socket has a port that none of those has, since they are open.
 	if got := shares(f.open(t, 10, transports...)); got["web2"] > 0 {
 		t.Errorf("new connections are spread as %v", got)
 	}

@@ -183,7 +183,7 @@ func (s *stack) testRewriting(t *testing.T) {
 				t.Errorf("%s to %s is spread as %v", network, addr, got)
 			}
 			expectKept(t, picks, "")
-			conns = append(conns, reach(t, a, network, addr, 82))
+			conns = append(conns, dial(t, a, network, addr, 82))
 		}
 	}
 	for _, addr := range ghost { // which nobody answers for

@@ -133,7 +133,7 @@ func TestSourceNAT(t *testing.T) {
 			}
 			awaitDrops(t, c.h1, map[string]int{"nat-exhausted": dropped + excess})
 			share(t, a, "its exhaustion", func(n api.NAT) bool { return n.Counters.Exhausted == before+excess && len(n.Blocks) == maxBlocks })
-			c.explains(t, a, "--to far tcp dst_port=82 src_port=20000", "verdict: dropped on h1: nat-exhausted")
+			c.explains(t, a, "--to far tcp dst_port=82 src_port=30000", "verdict: dropped on h1: nat-exhausted")
 			c.awaitOutput(t, `source NAT "out": endpoint "a" .*48.*it can get no more`, "logs", "acme/net")
 
 			check(t, bounce(conns[0], 1000))

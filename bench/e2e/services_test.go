@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -136,10 +137,27 @@ func expectVisit(t *testing.T, conn net.Conn, server *lab.Guest, client netip.Ad
 	return v
 }
 
+var dialled atomic.Uint32
+
+// dialAnew is dialFrom with a source port that the cluster has not seen. One that the kernel picks may be that of
+// a flow which the host still tracks, and then keeps that flow's backend, or clashes with it after translation.
+func dialAnew(ctx context.Context, from *lab.Guest, network string, addr netip.Addr, port uint16) (conn net.Conn, err error) {
+	own := 10_000 + int(dialled.Add(1)%20_000)
+	dialer := net.Dialer{Timeout: lab.Patience, LocalAddr: &net.TCPAddr{Port: own}}
+	if network == "udp" {
+		dialer.LocalAddr = &net.UDPAddr{Port: own}
+	}
+	err = from.Do(func() error {
+		conn, err = dialer.DialContext(ctx, network, netip.AddrPortFrom(addr, port).String())
+		return err
+	})
+	return conn, err
+}
+
 // dial returns a connection that has yet to be used.
 func dial(t *testing.T, from *lab.Guest, network string, addr netip.Addr, port uint16) net.Conn {
 	t.Helper()
-	conn, err := dialFrom(t.Context(), from, network, addr, port)
+	conn, err := dialAnew(t.Context(), from, network, addr, port)
 	check(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return conn
@@ -149,7 +167,7 @@ func dial(t *testing.T, from *lab.Guest, network string, addr netip.Addr, port u
 func tryVisit(ctx context.Context, from *lab.Guest, network string, addr netip.Addr, port uint16) (visit, error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	conn, err := dialFrom(ctx, from, network, addr, port)
+	conn, err := dialAnew(ctx, from, network, addr, port)
 	if err != nil {
 		return visit{}, err
 	}
@@ -163,9 +181,10 @@ func visits(t *testing.T, from *lab.Guest, to []netip.Addr, port uint16, server 
 	t.Helper()
 	for i, addr := range to {
 		for _, network := range transports {
-			conn := reach(t, from, network, addr, port)
+			conn := dial(t, from, network, addr, port)
 			expectVisit(t, conn, server, seenAs[i])
 			for range repeats {
+				check(t, bounce(conn, 1000))
 				check(t, bounce(conn, 20_000))
 			}
 			conns = append(conns, conn)
@@ -178,7 +197,7 @@ func visits(t *testing.T, from *lab.Guest, to []netip.Addr, port uint16, server 
 func expectClosed(t *testing.T, from *lab.Guest, to []netip.Addr, port uint16) {
 	t.Helper()
 	for _, addr := range to {
-		if _, err := dialFrom(t.Context(), from, "tcp", addr, port); !errors.Is(err, syscall.ECONNREFUSED) {
+		if _, err := dialAnew(t.Context(), from, "tcp", addr, port); !errors.Is(err, syscall.ECONNREFUSED) {
 			t.Errorf("TCP from %s to a closed port of %s: %v", from.Name, addr, err)
 		}
 		if err := bounce(dial(t, from, "udp", addr, port), 100); !errors.Is(err, syscall.ECONNREFUSED) {
