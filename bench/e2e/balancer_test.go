@@ -21,7 +21,7 @@ type farm struct {
 }
 
 func TestLoadBalancer(t *testing.T) {
-	onBothPaths(t, func(t *testing.T, c *cluster) {
+	onEveryMix(t, func(t *testing.T, c *cluster) {
 		f := &farm{cluster: c, client: guest(t, c.h1, "client", 10), virtual: spare(100)}
 		for i, h := range c.Hosts {
 			g := guest(t, h, fmt.Sprint("web", i+1), byte(11+i))
@@ -114,6 +114,7 @@ func (f *farm) testEachBackend(t *testing.T) {
 		conns = append(conns, visits(t, f.client, spare(101+i), 80, g, f.client.IPs())...)
 	}
 	f.expectOffloaded(t, conns, f.client, f.backends[1], f.backends[2])
+	f.expectOpenedInKernel(t, f.client, spare(102), 80)
 	expectClosed(t, f.client, f.virtual, 80)
 	f.explains(t, f.client, "--to web1 tcp ipv4_dst=10.9.0.102 dst_port=80",
 		"layer balancer of client", "web2-tcp", "ipv4_dst=10.9.0.12", "firewall of web2", "verdict: delivered to endpoint web2")
@@ -178,7 +179,7 @@ func (f *farm) testDirect(t *testing.T) {
 
 	// The guests have the virtual address themselves, so probes need another.
 	const checked = "direct: true, backends: [web1, web2], health: {port: 8091, from: 10.9.0.250, interval: 100ms, fall: 15}"
-	serve(t, f.backends[1], 8091, f.backends[1].IPv4)
+	serve(t, f.backends[1], 8091, virtual[0])
 	f.applyBalancers(t, balancers("direct", virtual, checked))
 	for _, name := range []string{"direct-tcp", "direct-udp"} {
 		f.awaitState(t, name, "web1", api.BackendUnhealthy)

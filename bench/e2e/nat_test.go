@@ -37,6 +37,11 @@ func TestOneToOneNAT(t *testing.T) {
 			pings(t, other, outside)
 			expectClosed(t, a, othersOutside, 81)
 		})
+		t.Run("the inside address is hidden", func(t *testing.T) {
+			for _, of := range []func(*lab.Guest) station{v4, v6} {
+				drops(t, c.h1, "layer", far, a, func(mark []byte) []byte { return udpFrame(of(far), of(a), mark) })
+			}
+		})
 		t.Run("reports and traces", func(t *testing.T) {
 			c.awaitOutput(t, `a .*static +10.9.0.11 +10.9.0.211`, "nat", "acme/net")
 			c.explains(t, a, "--to far tcp dst_port=80", "layer nat of a", "set ipv4_src=10.9.0.211", "verdict: delivered to endpoint far")
@@ -91,6 +96,7 @@ func TestSourceNAT(t *testing.T) {
 				expectOwnPorts(t, g, conns)
 				c.expectOffloaded(t, conns, g, near, far)
 			}
+			c.expectOpenedInKernel(t, b, near.IPs(), 80)
 		})
 		t.Run("pings and ICMP errors", func(t *testing.T) {
 			for _, g := range []*lab.Guest{a, b} {
@@ -133,7 +139,7 @@ func TestSourceNAT(t *testing.T) {
 			}
 			awaitDrops(t, c.h1, map[string]int{"nat-exhausted": dropped + excess})
 			share(t, a, "its exhaustion", func(n api.NAT) bool { return n.Counters.Exhausted == before+excess && len(n.Blocks) == maxBlocks })
-			c.explains(t, a, "--to far tcp dst_port=82 src_port=30000", "verdict: dropped on h1: nat-exhausted")
+			c.explains(t, a, "--to far tcp dst_port=82 src_port=30000", "layer source-nat of a", "verdict: dropped on h1: nat-exhausted")
 			c.awaitOutput(t, `source NAT "out": endpoint "a" .*48.*it can get no more`, "logs", "acme/net")
 
 			check(t, bounce(conns[0], 1000))

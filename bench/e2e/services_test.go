@@ -237,11 +237,32 @@ func (c *cluster) expectOffloaded(t *testing.T, conns []net.Conn, guests ...*lab
 	before := c.freshStatus(t, guests...)
 	exchange(rounds)
 	for h, now := range c.freshStatus(t, guests...) {
-		if n := now.Packets - before[h].Packets; n >= rounds {
+		if n := now.Packets - before[h].Packets; n >= rounds && c.paths[h] == inKernel {
 			t.Errorf("%d packets went through Go on %s, in %d rounds of %d connections", n, h.Name, rounds, len(conns))
 		}
 	}
 	c.awaitForwarded(t, first, before[first], rounds*len(conns))
+}
+
+// expectOpenedInKernel sees the same of the first packets of new connections, at their client's host.
+func (c *cluster) expectOpenedInKernel(t *testing.T, from *lab.Guest, to []netip.Addr, port uint16) {
+	t.Helper()
+	if c.paths[from.Host] != inKernel {
+		return
+	}
+	const each = 6 // few enough for a small block of source ports
+	before := c.freshStatus(t, from)[from.Host]
+	for _, addr := range to {
+		for _, network := range transports {
+			for range each {
+				check(t, bounce(dial(t, from, network, addr, port), 100))
+			}
+		}
+	}
+	// The first of each kind makes the flows again if they have aged out, and neighbours may be asked for.
+	if n := c.freshStatus(t, from)[from.Host].Packets - before.Packets; n >= each*len(to)*len(transports) {
+		t.Errorf("%d packets went through Go, for %d new connections", n, each*len(to)*len(transports))
+	}
 }
 
 // awaitRow returns the first row that meets a condition, of a command about acme's network.
