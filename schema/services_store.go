@@ -26,6 +26,43 @@ func (s *Store) SetHealth(ctx context.Context, networkID int64, balancer string,
 	return err
 }
 
+// A BackendID names one port of one balancer.
+type BackendID struct {
+	Balancer string
+	PortID   int64
+}
+
+// FailBackends makes some ports unhealthy in every balancer that checks them, with one version.
+// It returns the backends that were healthy until then, and publishes nothing if there are none.
+func (s *Store) FailBackends(ctx context.Context, networkID int64, ports []int64) (failed []BackendID, err error) {
+	wanted := make(map[int64]bool, len(ports))
+	for _, port := range ports {
+		wanted[port] = true
+	}
+	_, err = s.publish(ctx, func(w *publication) {
+		var ids []int64
+		var id int64
+		var b BackendID
+		failed = nil
+		w.each(into{&id, &b.Balancer, &b.PortID}, func() {
+			if wanted[b.PortID] {
+				ids, failed = append(ids, id), append(failed, b)
+			}
+		}, `SELECT b.id, l.name, b.port_id FROM load_balancers l JOIN backends b ON b.network_id = l.network_id AND b.balancer_id = l.id
+			WHERE l.network_id = ? AND l.health = 1 AND b.healthy = 1 ORDER BY b.id`, networkID)
+		if len(ids) == 0 {
+			return
+		}
+		w.begin()
+		inChunks(ids, `UPDATE backends SET healthy = 0 WHERE id IN (?)`, nil, func(query string, args ...any) { w.exec(query, args...) })
+		w.publishRows([]int64{networkID})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return failed, nil
+}
+
 // GrantNATPorts gives a port another block of its source NAT, unless it already has more than
 // has ports. It returns false if the port needs one and cannot have it: none is free, it has
 // MaxBlocks, it has no source NAT, or its network is frozen.

@@ -169,6 +169,26 @@ func TestHealthOutlastsAnApplyAndAFreeze(t *testing.T) {
 	unhealthy("with a new check", false)
 }
 
+func TestBackendsFailTogether(t *testing.T) {
+	f, d := newFixture(t), servedDoc("n")
+	f.apply(d)
+	fail := func(network int64, ports ...int64) []BackendID {
+		t.Helper()
+		failed, err := f.FailBackends(f.ctx, network, ports)
+		f.check(err)
+		return failed
+	}
+	f.writesNothing("what is no backend", func() { f.equal("failed", append(fail(1, 5), fail(2, 1)...), "[]") })
+	f.equal("failed", fail(1, 1, 3, 5), []BackendID{{"web", 1}, {"web", 3}})
+	backends := f.network(1).LoadBalancers[0].Backends
+	f.equal("unhealthy", []bool{backends[0].Unhealthy, backends[1].Unhealthy}, []bool{true, true})
+	f.writesNothing("a repeat", func() { f.equal("failed again", fail(1, 1, 3), "[]") })
+
+	d.LoadBalancers[0].Health = nil
+	f.apply(d)
+	f.writesNothing("without a check", func() { f.equal("failed unchecked", fail(1, 1, 3), "[]") })
+}
+
 func TestBlocksAreGrantedKeptAndTakenBack(t *testing.T) {
 	f, d := newFixture(t), servedDoc("n")
 	run := shell(t, f)

@@ -44,6 +44,17 @@ func index(f *schema.Fabric) cabling {
 	return c
 }
 
+// downNodes returns the problem of each node that is down.
+func downNodes(f *schema.Fabric) map[int64]string {
+	down := map[int64]string{}
+	for i := range f.Nodes {
+		if n := &f.Nodes[i]; n.State == schema.Down {
+			down[n.ID] = n.Problem
+		}
+	}
+	return down
+}
+
 // endAt returns the end of a link that is on a port, or nil.
 func (s *site) endAt(p portID) *end {
 	if i := slices.IndexFunc(s.ends, func(e *end) bool { return p.is(e.Port) }); i >= 0 {
@@ -101,6 +112,7 @@ func (m *Monitor) read(ctx context.Context) error {
 		return err
 	}
 	m.recable(index(f))
+	m.config.Hub.SetDown(downNodes(f))
 
 	// While thousands of hosts enrol, reading takes a tenth of the time at most.
 	wake.After(ctx, min(9*time.Since(began), time.Second))

@@ -53,6 +53,7 @@ type Hub interface {
 	Connected(nodeID int64) bool
 	Ping(ctx context.Context, nodeID int64) bool
 	FabricChanged() <-chan struct{}
+	SetDown(problems map[int64]string)
 }
 
 // A Cluster is a [cluster.Cluster].

@@ -136,6 +136,8 @@ func (w *world) SetPortNumbers(_ context.Context, id int64, numbers schema.PortN
 	return nil
 }
 
+func (*world) SetDown(map[int64]string) {}
+
 func (w *world) FabricChanged() <-chan struct{} {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -23,6 +23,7 @@ const maxWrites = 4096
 // An eventStore is the part of the store that events write to.
 type eventStore interface {
 	SetHealth(ctx context.Context, networkID int64, balancer string, portID int64, healthy bool) error
+	FailBackends(ctx context.Context, networkID int64, ports []int64) ([]schema.BackendID, error)
 	GrantNATPorts(ctx context.Context, networkID, portID int64, has int) (granted bool, err error)
 }
 
@@ -99,9 +100,12 @@ func (h *Hub) takeHealth(n *network, from policy.Sender, m *hostproto.Event_Heal
 	if was, checked := from.Healthy(balancer); !checked || was == healthy {
 		return
 	}
+	if _, down := h.stranded.down[from.Host]; down && healthy { // it would only be failed again
+		return
+	}
 	line := fmt.Sprintf("balancer %s: backend %s is healthy", balancer, from.Name)
 	if !healthy {
-		line = fmt.Sprintf("balancer %s: backend %s is unhealthy: %s", balancer, from.Name, oneLine(m.Problem))
+		line = unhealthyLine(balancer, from.Name, oneLine(m.Problem))
 	}
 	h.queueWrite(write{n, need{from.Port, balancer}, func(ctx context.Context) error {
 		err := h.eventStore.SetHealth(ctx, n.id, balancer, from.Port, healthy)
@@ -110,6 +114,10 @@ func (h *Hub) takeHealth(n *network, from policy.Sender, m *hostproto.Event_Heal
 		}
 		return err
 	}})
+}
+
+func unhealthyLine(balancer, backend, problem string) string {
+	return fmt.Sprintf("balancer %s: backend %s is unhealthy: %s", balancer, backend, problem)
 }
 
 func (h *Hub) takeScarce(n *network, from policy.Sender, m *hostproto.Event_Scarce) {

@@ -86,6 +86,7 @@ type Hub struct {
 
 	writes      []write // that hosts' events have asked for
 	writesReady chan struct{}
+	stranded    stranded
 
 	portOwners     map[int64]*network // by an endpoint's port
 	carrierChanged map[*network]bool  // those whose apps have yet to be told
@@ -101,7 +102,7 @@ func New(c Config) *Hub {
 		store: c.Store, database: c.Database, cache: c.Cache, cluster: c.Cluster, apps: c.Apps, holdPlugin: c.HoldPlugin, grace: c.Grace, log: c.Log,
 		networks: map[int64]*network{}, hosts: map[int64]*host{}, followed: notLoaded, interrupt: func() {},
 		acks: map[holding]schema.Ack{}, acksReady: make(chan struct{}, 1), unsettled: map[*network]bool{},
-		eventStore: c.Store, writesReady: make(chan struct{}, 1),
+		eventStore: c.Store, writesReady: make(chan struct{}, 1), stranded: newStranded(),
 		standby:    standby{networks: map[int64]warm{}, outdated: map[int64]bool{}, work: make(chan struct{}, 1)},
 		portOwners: map[int64]*network{}, carrierChanged: map[*network]bool{}, carrierReady: make(chan struct{}, 1),
 	}
@@ -120,6 +121,7 @@ func (h *Hub) Run(ctx context.Context) (err error) {
 	wg.Go(func() { h.repeat(ctx, "recording progress", h.recordProgress) })
 	wg.Go(func() { h.repeat(ctx, "following interfaces", h.followCarriers) })
 	wg.Go(func() { h.repeat(ctx, "recording hosts' events", h.meetNeed) })
+	wg.Go(func() { h.repeat(ctx, "failing the backends of hosts that are down", h.failStranded) })
 	f := &follower{Hub: h, unread: map[int64]bool{}, suspects: map[int64]bool{}}
 	h.repeat(ctx, "following the change log", func(ctx context.Context) error {
 		failure := f.step(ctx)

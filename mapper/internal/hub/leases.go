@@ -75,6 +75,7 @@ func (h *Hub) drop(n *network) {
 	}
 	h.indexPorts(n, &schema.Network{})
 	n.app, n.grace, n.version, n.dropped = nil, nil, version{}, true
+	h.stranded.follow(n)
 	for _, r := range n.replicas {
 		h.remove(r)
 	}

@@ -204,11 +204,11 @@ func (h *Hub) revise(n *network, view *schema.Network, c *run.Commit, carrier bo
 // publish makes v the version that hosts should have. d leads to it from the
 // last one, or is nil if every host needs the whole.
 func (h *Hub) publish(n *network, v version, d *delta) {
-	if v.view != n.view {
+	first, remapped := n.view == nil && n.takenOver, v.view != n.view
+	if n.version, n.whole = v, nil; remapped {
 		n.senders = nil
+		h.stranded.follow(n)
 	}
-	first := n.view == nil && n.takenOver
-	n.version, n.whole = v, nil
 	for _, holder := range v.view.Holders {
 		if r := h.replica(n, h.host(holder.ID, holder.Name)); first && r.host.session != nil {
 			r.held = true // a former owner may have sent it since the host said hello

@@ -1,6 +1,7 @@
 package rest
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -14,7 +15,13 @@ import (
 func texts[T fmt.Stringer](values []T) []string { return each(values, T.String) }
 
 func (s *Server) describeBalancers(t *tally) api.Listing[api.Backend] {
-	return listBackends(t, s.Hub.DescribeEndpoints(t.Network))
+	endpoints := s.Hub.DescribeEndpoints(t.Network)
+	for i := range endpoints {
+		if e := &endpoints[i]; e.State != api.StateDown {
+			e.Problem = cmp.Or(s.Hub.HostDown(&t.Endpoints[i]), e.Problem)
+		}
+	}
+	return listBackends(t, endpoints)
 }
 
 func listBackends(t *tally, endpoints []api.Endpoint) api.Listing[api.Backend] {
