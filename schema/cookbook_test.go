@@ -20,14 +20,18 @@ var effects = map[string]string{
 	"Move an endpoint to another host":   joined + web + " db=back:2@h2/p7[10.9.0.50] +h1 +h2",
 	"Take a port down":                   joined + web + " down db=back:2@h2/p7[10.9.0.50] +h1 +h2",
 	"Give an endpoint a firewall":        joined + web + " down [allow tcp port 80,443] db=back:2@h2/p7[10.9.0.50] +h1 +h2",
-	"Block a set of addresses":           joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.50] +h1 +h2",
-	"What has not converged?":            joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.50] +h1 +h2 frozen",
-	"Have an address allocated again":    joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.3 fd09::3] +h1 +h2",
-	"Take away an endpoint's addresses":  joined + web + " down" + blocking + " db=back:2@h2/p7[] +h1 +h2",
-	"Take away a firewall":               joined + web + " down db=back:2@h2/p7[] +h1 +h2",
-	"Delete an endpoint":                 joined + web + " down +h1 -h2",
+	"Block a set of addresses":           blocked,
+	"Add a load balancer":                blocked + " www:80[web]",
+	"Drain a backend":                    blocked + " www:80[web drain]",
+	"Cap a port":                         blocked + " www:80[web drain] web<=50Mbit",
+	"Add a mapping entry":                blocked + served,
+	"What has not converged?":            joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.50] +h1 +h2 frozen" + served,
+	"Have an address allocated again":    joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.3 fd09::3] +h1 +h2" + served,
+	"Take away an endpoint's addresses":  joined + web + " down" + blocking + " db=back:2@h2/p7[] +h1 +h2" + served,
+	"Take away a firewall":               joined + web + " down db=back:2@h2/p7[] +h1 +h2" + served,
+	"Delete an endpoint":                 joined + web + " down +h1 -h2" + served,
 
-	"Stop waiting for a host that is gone": joined + web + " down +h1",
+	"Stop waiting for a host that is gone": joined + web + " down +h1" + served,
 	"Delete a network":                     "-h1",
 
 	"Declare switches and links":      "-h1",
@@ -44,6 +48,8 @@ const (
 	web    = "web=front:1@h1/p0[10.9.0.2 fd09::2]"
 
 	blocking = " [deny any from blocked allow tcp port 80,443]"
+	blocked  = joined + web + " down" + blocking + " db=back:2@h2/p7[10.9.0.50] +h1 +h2"
+	served   = " www:80[web drain] web<=50Mbit vnet/hosts[172.16.0.2 encap vni 7 10.9.0.2 > 10.9.0.50]"
 )
 
 func summary(n *Network) string {
@@ -70,6 +76,19 @@ func summary(n *Network) string {
 	}
 	if n.Frozen {
 		add("frozen")
+	}
+	for _, b := range n.LoadBalancers {
+		add("%s:%d%v", b.Name, b.Port, rowsOf(b.Backends, portNames{}.backendText))
+	}
+	for _, e := range n.Endpoints {
+		if e.Services != nil {
+			add("%s<=%s", e.Name, Bandwidth(e.Services.QoS.Out.Cap))
+		}
+	}
+	for _, l := range n.Layers {
+		for _, t := range l.Tables {
+			add("%s/%s%v", l.Name, t.Name, t.Entries)
+		}
 	}
 	return strings.Join(words, " ")
 }

@@ -66,13 +66,14 @@ func (r Result) String() string {
 
 func (p *plan) diff() NetworkDiff {
 	d := NetworkDiff{ID: p.old.ID, Tenant: p.doc.Tenant, Name: p.doc.Network}
+	names := p.portNames()
 	if !p.layersOnly {
-		d.noteNetwork(p)
+		d.noteNetwork(p, names)
 	}
 	for _, f := range p.mended {
 		d.Lines = append(d.Lines, f.mendedLine())
 	}
-	d.noteLayers(p)
+	d.noteLayers(p, names)
 	switch {
 	case p.old.ID == 0:
 		d.Action = Created
@@ -86,7 +87,7 @@ func (p *plan) diff() NetworkDiff {
 
 func (f fault) mendedLine() string { return fmt.Sprintf("~ mended %s: %s", f.row, f.cause) }
 
-func (d *NetworkDiff) noteNetwork(p *plan) {
+func (d *NetworkDiff) noteNetwork(p *plan, names portNames) {
 	add := func(format string, args ...any) { d.Lines = append(d.Lines, fmt.Sprintf(format, args...)) }
 	if p.old.ID != 0 && p.old.App != p.app {
 		add("~ app %q -> %q", p.old.App, p.app)
@@ -126,9 +127,9 @@ func (d *NetworkDiff) noteNetwork(p *plan) {
 		if e.old != nil {
 			before = endpointFields(e.old, p.old.guaranteeAt(e.PortID))
 		}
-		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost, append(e.policyChanges(), e.serviceChanges(p.old)...)...)
+		d.note(e.String(), before, endpointFields(&e.Endpoint, e.spec.Guarantee), e.lost, append(e.policyChanges(), e.serviceChanges(p.old, names)...)...)
 	}
-	d.noteServices(p)
+	d.noteServices(p, names)
 }
 
 // note adds a line for a thing that differs from before, which is nil if it is new.

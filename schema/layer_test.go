@@ -75,8 +75,8 @@ func TestALayerIsAppliedChangedAndDeleted(t *testing.T) {
 	g.In, d.Layer.Ports, d.Layer.Position, d.Layer.Meters[0].Rate = g.In[1:], d.Layer.Ports[:1], 600, 2e7
 	d.Layer.Tables[0].Entries = []MappingEntry{mapTo("172.16.0.3", 4)}
 	f.equal("the difference", f.apply(d, second), `network t/n changed
-  + layer "x": owner other, position 150, endpoints [c:1]
-  ~ layer "vnet": position 500 -> 600, endpoints [- a:1], meters [~ slow 20Mbit], `+
+  + layer "x": owner other, position 150, endpoints [c]
+  ~ layer "vnet": position 500 -> 600, endpoints [- a], meters [~ slow 20Mbit], `+
 		`table hosts [- 172.16.0.2 encap vni 0 10.0.0.2 > 10.0.0.3 dst_mac 02:00:00:00:00:0c; ~ 172.16.0.3 set eth_dst=02:00:00:00:00:04], group g in [- allow udp decap 0]
 `)
 	f.hasLayers(second, d)
@@ -108,7 +108,7 @@ func TestANetworkMayNotBreakItsLayers(t *testing.T) {
 	f.refuses(broken, noSet)
 	f.refuses(broken, bare("a", "b"))
 
-	f.contains("the difference", f.apply(bare("b", "c")), `~ layer "vnet": endpoints [- a:1]`)
+	f.contains("the difference", f.apply(bare("b", "c")), `~ layer "vnet": endpoints [- a]`)
 	f.apply(bare("a", "c"))
 	l.Layer.Ports = nil
 	f.hasLayers(l)

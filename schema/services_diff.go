@@ -12,6 +12,34 @@ type itemText string
 
 func (t itemText) String() string { return string(t) }
 
+// portNames has the endpoints whose ports go by their numbers, since they have several.
+type portNames map[string]bool
+
+func (p *plan) portNames() portNames {
+	names := portNames{}
+	for _, e := range p.endpoints {
+		if e.Ports > 1 {
+			names[e.Name] = true
+		}
+	}
+	for i := range p.goneEndpoints {
+		if e := &p.goneEndpoints[i]; e.Ports > 1 {
+			names[e.Name] = true
+		}
+	}
+	return names
+}
+
+// short leaves out the number of an endpoint's only port.
+func (names portNames) short(ref PortRef) PortRef {
+	if ref.Number == 1 && !names[ref.Endpoint] {
+		ref.Number = 0
+	}
+	return ref
+}
+
+func (names portNames) text(ref PortRef) string { return names.short(ref).String() }
+
 func deeplyEqual[T any](a, b T) bool { return reflect.DeepEqual(a, b) }
 
 // signAfter returns what marks a new item. A list that is all new needs nothing.
@@ -60,12 +88,12 @@ func changesOf[T any](old, now T, isNew bool, fields func(T) []field) []string {
 }
 
 // noteServices adds the lines for balancers, source NATs and QoS groups.
-func (d *NetworkDiff) noteServices(p *plan) {
+func (d *NetworkDiff) noteServices(p *plan, names portNames) {
 	old := publishedServices(p.old.written.Services)
 	noteNamed(d, balancerKind, old.LoadBalancers, p.services.LoadBalancers, func(b LoadBalancer) string { return b.Name },
 		func(old, b LoadBalancer, isNew bool) []string {
 			return append(changesOf(old, b, isNew, balancerFields),
-				itemChanges("backends", old.Backends, b.Backends, func(a, b Backend) int { return a.compare(b.PortRef) }, backendText)...)
+				itemChanges("backends", old.Backends, b.Backends, func(a, b Backend) int { return a.compare(b.PortRef) }, names.backendText)...)
 		})
 	noteNamed(d, sourceNATKind, old.SourceNATs, p.services.SourceNATs, func(s SourceNAT) string { return s.Name },
 		func(old, s SourceNAT, isNew bool) []string {
@@ -88,8 +116,8 @@ func balancerFields(b LoadBalancer) []field {
 		{"backend_port", fmt.Sprint(b.BackendPort), fmt.Sprint(b.Port)}, {"direct", fmt.Sprint(b.Direct), "false"}, {"health", health, ""}}
 }
 
-func backendText(b Backend) string {
-	text := b.String()
+func (names portNames) backendText(b Backend) string {
+	text := names.text(b.PortRef)
 	if b.Weight != 1 {
 		text += fmt.Sprint(" weight ", b.Weight)
 	}
@@ -104,20 +132,20 @@ func sourceNATFields(s SourceNAT) []field {
 		{"block", fmt.Sprint(s.Block), fmt.Sprint(usualBlock)}, optional("max_blocks", s.MaxBlocks)}
 }
 
-func portServiceFields(s PortServices) []field {
+func (names portNames) serviceFields(s PortServices) []field {
 	q, dscp, mirror := s.QoS, "", ""
 	if q.DSCP != nil {
 		dscp = fmt.Sprint(*q.DSCP)
 	}
 	if s.Mirror != nil {
-		mirror = s.Mirror.direction() + " to " + s.Mirror.To.String()
+		mirror = s.Mirror.direction() + " to " + names.text(s.Mirror.To)
 	}
 	return []field{{"source_nat", s.SourceNAT, ""}, {"qos group", q.Group, ""}, optional("qos weight", int(q.Weight)),
 		rateField("qos in", q.In.Cap), rateField("qos in reserve", q.In.Reserve), rateField("qos out", q.Out.Cap), rateField("qos out reserve", q.Out.Reserve),
 		{"qos dscp", dscp, ""}, optional("qos mss", int(q.MSS)), {"mirror", mirror, ""}}
 }
 
-func (e *endpointPlan) serviceChanges(n *stored) []string {
+func (e *endpointPlan) serviceChanges(n *stored, names portNames) []string {
 	had := n.written.ports[e.PortID].published()
 	if had == nil && e.Services == nil {
 		return nil
@@ -130,7 +158,7 @@ func (e *endpointPlan) serviceChanges(n *stored) []string {
 		itemChanges("nat", old.NAT, now.NAT, func(a, b StaticNAT) int { return a.Outside.Compare(b.Outside) }, func(nat StaticNAT) string {
 			return strings.TrimPrefix(addressColumn(nat.Inside)+" as "+nat.Outside.String(), " as ")
 		}),
-		changesOf(old, now, had == nil, portServiceFields),
+		changesOf(old, now, had == nil, names.serviceFields),
 		sequenceChanges("billing", classes(old), classes(now)),
 		e.lostBlocks)
 }

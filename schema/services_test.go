@@ -102,8 +102,8 @@ func TestServicesAreAppliedChangedAndDeleted(t *testing.T) {
 	f.equal("the difference", f.apply(d), `network t/n changed
   - endpoint "c"
   ~ endpoint "a": nat [~ 10.0.0.2 as 10.0.0.211], qos group gold -> (none), qos weight 2 -> (none), qos in 100Mbit -> (none), `+
-		`qos in reserve 10Mbit -> (none), qos dscp 0 -> (none), qos mss 1300 -> (none), mirror in to c:1 -> in to b:1, billing [- office office], loses NAT ports 1000-1009
-  ~ load balancer "web": health {port 8080 from 10.0.0.100 interval 1m0s rise 2 fall 3} -> (none), backends [~ a:1 weight 3; - b:1 weight 2]
+		`qos in reserve 10Mbit -> (none), qos dscp 0 -> (none), qos mss 1300 -> (none), mirror in to c -> in to b, billing [- office office], loses NAT ports 1000-1009
+  ~ load balancer "web": health {port 8080 from 10.0.0.100 interval 1m0s rise 2 fall 3} -> (none), backends [~ a weight 3; - b weight 2]
   ~ source NAT "out": ports 1000-1049 -> 1005-1049
   - QoS group "gold"
 `)

@@ -113,6 +113,14 @@ func (v *validator) address(r reporter, key string, ip netip.Addr, switchName st
 		r.add(key, "%s is outside switch %.64q (%s)", ip, switchName, list(pool.listed))
 	case !found:
 		r.add(key, "%s is outside switch %.64q and the switches linked to it (%s)", ip, switchName, list(pool.listed))
+	default:
+		r.checkNotEdge(key, ip, subnet)
+	}
+}
+
+// checkNotEdge refuses the network and broadcast addresses of the subnet that holds ip.
+func (r reporter) checkNotEdge(key string, ip netip.Addr, subnet netip.Prefix) {
+	switch {
 	case subnet.Bits() >= ip.BitLen()-1: // both addresses are usable: RFC 3021, RFC 6164
 	case ip == subnet.Addr():
 		r.add(key, "%s is the network address of %s: choose another", ip, subnet)

@@ -89,6 +89,9 @@ func newPortIndex(d *Document) portIndex {
 func (v *validator) findPort(x portIndex, ref PortRef) (specPort, error) {
 	e := x.endpoints[ref.Endpoint]
 	if e == nil {
+		if ip, err := netip.ParseAddr(ref.Endpoint); err == nil {
+			return specPort{}, fmt.Errorf("%.64s is an address: %s", ip, v.nameFor(ip))
+		}
 		return specPort{}, fmt.Errorf("unknown endpoint %.64q: %s", ref.Endpoint, v.hint(ref.Endpoint, `add it under the network's "endpoints"`, maps.Keys(x.endpoints)))
 	}
 	switch ports := max(len(e.Ports), 1); {
@@ -98,6 +101,18 @@ func (v *validator) findPort(x portIndex, ref PortRef) (specPort, error) {
 		return specPort{}, fmt.Errorf("endpoint %.64q has no port %d: its last is %d", e.Name, ref.Number, ports)
 	}
 	return e.specPort(ref.numbered().Number), nil
+}
+
+// nameFor says what to write in place of an address.
+func (v *validator) nameFor(ip netip.Addr) string {
+	if v.policy.hints++; v.policy.hints <= maxHints {
+		for p := range v.doc.eachPort {
+			if slices.Contains(p.IPs, ip) {
+				return fmt.Sprintf("write its endpoint's name, %q", p)
+			}
+		}
+	}
+	return "write its endpoint's name"
 }
 
 // checkDistributed says why a port can be at neither end of a mirror.

@@ -2,8 +2,11 @@ package schema
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
 	"fmt"
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -38,6 +41,7 @@ type serviceCheck struct {
 	ports     portIndex
 	addresses map[netip.Addr]serviceClaim
 	allowed   map[netip.Addr]claim
+	edges     map[netip.Addr]netip.Prefix // the subnets, by their network and broadcast addresses
 	listeners claims[listener]
 	natRoom   map[string]int // how many more ports each source NAT has blocks for
 	qosGroups map[string]*QoSGroup
@@ -85,7 +89,7 @@ func (v *validator) networkServices(r reporter) {
 	}
 	v.services = serviceCheck{ports: newPortIndex(d), addresses: map[netip.Addr]serviceClaim{}, allowed: map[netip.Addr]claim{},
 		listeners: claims[listener]{}, natRoom: map[string]int{}, qosGroups: map[string]*QoSGroup{}, reserved: map[hostShare]uint64{},
-		families: map[string]families{}}
+		families: map[string]families{}, edges: v.subnetEdges()}
 	for _, s := range v.policy.singles {
 		v.services.allowed[s.ip] = s.claim
 	}
@@ -146,6 +150,32 @@ func familyOf(ip netip.Addr) families {
 	return onlyIPv6
 }
 
+func (v *validator) subnetEdges() map[netip.Addr]netip.Prefix {
+	edges := map[netip.Addr]netip.Prefix{}
+	for _, s := range v.doc.Switches {
+		for _, subnet := range v.subnets[s.Name] {
+			if !subnet.IsValid() || subnet.Bits() >= subnet.Addr().BitLen()-1 {
+				continue
+			}
+			if edges[subnet.Addr()] = subnet; subnet.Addr().Is4() {
+				last := subnet.Addr().As4()
+				binary.BigEndian.PutUint32(last[:], binary.BigEndian.Uint32(last[:])|math.MaxUint32>>subnet.Bits())
+				edges[netip.AddrFrom4(last)] = subnet
+			}
+		}
+	}
+	return edges
+}
+
+// checkVirtualMAC refuses an address for which hosts would answer with an endpoint's MAC. It derives that as the controller does.
+func (v *validator) checkVirtualMAC(r reporter, key string, ip netip.Addr) {
+	sum := sha256.Sum256(ip.AsSlice())
+	sum[0] = 0x0e
+	if owner, taken := v.macs[MAC(sum[:6])]; taken {
+		r.add(key, "hosts answer for %s with the MAC %s, which is that of %s: give the endpoint another", ip, MAC(sum[:6]), owner)
+	}
+}
+
 // serviceAddress claims an address for a service, and says whether it is one at all.
 func (v *validator) serviceAddress(r reporter, key string, ip netip.Addr, use addressUse) bool {
 	if !isPlainUnicast(ip) {
@@ -163,6 +193,8 @@ func (v *validator) serviceAddress(r reporter, key string, ip netip.Addr, use ad
 		r.add(key, "%s is the own address of %s: choose one that no endpoint has", ip, owner)
 	} else if owner, taken := v.services.allowed[ip]; taken && use != forDirectBalancer {
 		r.add(key, "%s is an allowed address of %s: choose one that no endpoint has", ip, owner)
+	} else if subnet, isEdge := v.services.edges[ip]; isEdge {
+		r.checkNotEdge(key, ip, subnet)
 	} else if shared && c.uses[forNAT] {
 		r.add(key, "duplicate address: %s is already used by %s", ip, c.claim)
 	} else if c.uses[forProbes] && c.uses[forDirectBalancer] && before != c.uses {
@@ -184,6 +216,7 @@ func (v *validator) serviceAddresses(r reporter, ips []netip.Addr, use addressUs
 			r.add(key, "%.64s is a second %s address: give at most one of each family, and make another %s for the rest", ip, familyOf(ip), r.kind)
 			return sound, all
 		case v.serviceAddress(r, key, ip, use):
+			v.checkVirtualMAC(r, key, ip)
 			sound, all = append(sound, ip), all|familyOf(ip)
 		}
 	}
@@ -223,6 +256,9 @@ func (v *validator) balancer(r reporter, b *LoadBalancer) {
 		}
 		p, err := v.findPort(v.services.ports, backend.PortRef)
 		if err != nil {
+			if backend.Number > 1 && v.services.ports.endpoints[backend.Endpoint] != nil {
+				err = fmt.Errorf(`%w, and a TCP or UDP port goes in the balancer's "backend_port"`, err)
+			}
 			at.add("endpoint", "backends: %v", err)
 			continue
 		}
@@ -252,6 +288,9 @@ func (v *validator) health(r reporter, b *LoadBalancer, has families, segments m
 	}
 	if has == bothFamilies {
 		has = onlyIPv4
+	}
+	if h.From.IsValid() && !slices.Contains(b.Addresses, h.From) {
+		v.checkVirtualMAC(r, "health.from", h.From)
 	}
 	switch {
 	case !h.From.IsValid():

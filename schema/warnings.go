@@ -22,7 +22,8 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 	}
 	checked := map[string]bool{"": true}
 	for _, p := range plans {
-		if p.layersOnly {
+		slip := func(format string, args ...any) { warn(p, func() string { return fmt.Sprintf(format, args...) }) }
+		if p.layerSlips(slip); p.layersOnly {
 			continue
 		}
 		if app, _ := ParseApp(p.app); app.Plugin != "" && p.digest == "" {
@@ -31,6 +32,7 @@ func (w *publication) warnings(plans []*plan) (warnings []string) {
 			})
 		}
 		p.firewallSlips(func(text string) { warn(p, func() string { return text }) })
+		p.balancerSlips(slip)
 		for _, e := range p.endpoints {
 			if checked[e.Host] {
 				continue

@@ -59,8 +59,9 @@ func newTrace() *cobra.Command {
 		Use: "trace TENANT/NETWORK --from ENDPOINT [--to ENDPOINT] [PACKET...]", Short: "Show the way of a packet, without sending it",
 		Long: "Walk a packet through the hosts' own pipelines, and print each layer, table and rule that it meets.\n" +
 			"Nothing is sent, cached or counted.\n\n" +
-			"The packet is a ping from one endpoint to the other, or to everyone. PACKET changes it with the words\n" +
-			"tcp, udp, sctp, icmp, arp, nd, ipv4 and ipv6, and with FIELD=VALUE, named as \"weft rules\" prints them.",
+			"The packet is a ping from one endpoint to the other, or to everyone. For a load balancer, it has that one's\n" +
+			"protocol and port. PACKET changes it with the words tcp, udp, sctp, icmp, arp, nd, ipv4 and ipv6,\n" +
+			"and with FIELD=VALUE, named as \"weft rules\" prints them.",
 		Example: "  weft trace acme/shop --from web --to db tcp dst_port=5432\n  weft trace acme/shop --from gateway:2 arp arp_target_ip=10.9.0.7",
 		Args: func(cmd *cobra.Command, args []string) error {
 			if err := network.takes("TENANT/NETWORK")(cmd, args[:min(len(args), 1)]); err != nil || request.From != "" {
@@ -70,7 +71,7 @@ func newTrace() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&request.From, "from", "", "the `ENDPOINT` that sends; NAME:N for port N of one with several")
-	cmd.Flags().StringVar(&request.To, "to", "", "the `ENDPOINT` whose addresses the packet is for")
+	cmd.Flags().StringVar(&request.To, "to", "", "the `ENDPOINT`, load balancer or address that the packet is for")
 	asJSON := outputFlag(cmd, "text")
 	return client(cmd, func(ctx context.Context, c *cli.Client, args []string) error {
 		request.Packet = args[1:]

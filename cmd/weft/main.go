@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -63,6 +64,9 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 				cmd.PrintErrln(cmd.UsageString())
 				return fmt.Errorf("%q needs one of these commands", cmd.CommandPath())
 			}
+			if meant := listingFor(cmd, args); meant != "" {
+				return fmt.Errorf("unknown command %q: did you mean %q?", args[0], meant)
+			}
 			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
 				return fmt.Errorf("unknown command %q: did you mean \"%s %s\"?", args[0], cmd.CommandPath(), near[0])
 			}
@@ -71,6 +75,33 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	}
 	cmd.AddCommand(commands...)
 	return cmd
+}
+
+// listings are the commands that list something of one network, each with other words for that, in the singular.
+var listings = map[string][]string{
+	"balancers": {"lb", "load-balancer", "loadbalancer", "backend", "vip", "service"},
+	"nat":       {"snat", "source-nat"},
+	"qos":       {"qos-group"},
+	"layers":    {"mapping"},
+	"firewall":  {"security-group", "address-set"},
+	"billing":   nil, "connections": nil, "rules": nil, "flows": nil, "logs": nil, "events": nil,
+}
+
+// listingFor returns the command line that lists what was asked of "weft" or "weft get", if there is one.
+func listingFor(cmd *cobra.Command, args []string) string {
+	if cmd.HasParent() && cmd.Name() != "get" {
+		return ""
+	}
+	word, network := strings.TrimSuffix(strings.ReplaceAll(strings.ToLower(args[0]), "_", "-"), "s"), "TENANT/NETWORK"
+	if len(args) > 1 && strings.Contains(args[1], "/") {
+		network = args[1]
+	}
+	for name, others := range listings {
+		if word == strings.TrimSuffix(name, "s") || slices.Contains(others, word) {
+			return "weft " + name + " " + network
+		}
+	}
+	return ""
 }
 
 // takes checks that a command has the one argument named, or none.

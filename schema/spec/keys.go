@@ -33,8 +33,8 @@ var (
 		unsupported: []string{"routers", "vteps"},
 		advice: map[string]string{
 			"nodes": `physical nodes go under "fabric"`, "firewall": "a firewall goes on a switch or an endpoint",
-			"layers": `a layer is a document of its own, with "layer: NAME"`, "balancers": `did you mean "load_balancers"?`,
-			"nat": `"nat" goes on an endpoint, and shared addresses under "source_nats"`, "qos": `"qos" goes on an endpoint, and shared caps under "qos_groups"`,
+			"layers": `a layer is a document of its own, with "layer: NAME"`,
+			"nat":    `"nat" goes on an endpoint, and shared addresses under "source_nats"`, "qos": `"qos" goes on an endpoint, and shared caps under "qos_groups"`,
 			"owner": onlyInLayers, "position": onlyInLayers, "groups": onlyInLayers, "tables": onlyInLayers, "meters": onlyInLayers,
 		},
 	}
@@ -55,16 +55,25 @@ var (
 		keys: []string{"switch", "port", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency",
 			"firewall", "security_groups", "allowed_addresses", "max_connections", "nat", "source_nat", "qos", "billing", "mirror"},
 		required: []string{"switch"},
-		advice:   latencyAdvice,
+		advice:   portAdvice,
 	}
 	endpointShape = shape{
 		kind: "endpoint", example: "an endpoint such as {name: web, switch: front}",
 		keys: []string{"name", "switch", "port", "host", "interface", "mac", "ips", "port_security", "enabled", "bandwidth", "max_latency", "cores", "ports",
 			"firewall", "security_groups", "allowed_addresses", "max_connections", "nat", "source_nat", "qos", "billing", "mirror"},
 		required: []string{"name", "switch"},
-		advice:   latencyAdvice,
+		advice:   portAdvice,
 	}
 	latencyAdvice = map[string]string{"latency": `did you mean "max_latency"?`}
+	portAdvice    = map[string]string{
+		"latency": latencyAdvice["latency"], "lb": joinsABalancer, "balancer": joinsABalancer, "load_balancer": joinsABalancer, "load_balancers": joinsABalancer,
+		"layer": joinsALayer, "layers": joinsALayer,
+	}
+)
+
+const (
+	joinsABalancer = `list the endpoint in "backends", under the network's "load_balancers"`
+	joinsALayer    = `list the endpoint in "endpoints" of the layer's own document`
 )
 
 const onlyInLayers = `that belongs to a layer, whose document has "layer: NAME"`
@@ -331,11 +340,18 @@ func (r *reader) unknownKey(e entry, s *shape) entry {
 		r.report(e.line, "unknown key %q: %s", e.key, advice)
 		return entry{}
 	}
-	meant, found := spelling.Nearest(e.key, s.keys)
+	meant, guessed := s.guess(e.key)
+	found := guessed
+	if !found {
+		meant, found = spelling.Nearest(e.key, s.keys)
+	}
 	if !found {
 		r.report(e.line, "unknown key %.64q: the keys are %s", e.key, strings.Join(s.keys, ", "))
 		return entry{}
 	}
 	r.report(e.line, "unknown key %.64q: did you mean %q?", e.key, meant)
+	if guessed && !slices.Contains(s.required, meant) { // its value may have another form too
+		return entry{}
+	}
 	return entry{meant, e.line, e.value}
 }

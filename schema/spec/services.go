@@ -1,6 +1,8 @@
 package spec
 
 import (
+	"errors"
+	"fmt"
 	"math"
 	"net/netip"
 	"strings"
@@ -24,8 +26,7 @@ var (
 		wants:    map[string]string{"addresses": anIP, "port": aPort},
 		synonyms: oneAddress,
 		advice: map[string]string{
-			"vip": `did you mean "address"?`, "ips": `did you mean "addresses"?`, "target_port": `did you mean "backend_port"?`,
-			"health_check": `did you mean "health"?`, "endpoints": `did you mean "backends"?`, "dsr": `did you mean "direct"?`,
+			"target_port": `did you mean "backend_port"?`, "endpoints": `did you mean "backends"?`, "dsr": `did you mean "direct"?`,
 		},
 	}
 	healthShape = shape{
@@ -111,7 +112,7 @@ func (r *reader) balancer(item entry) (b schema.LoadBalancer, ok bool) {
 		case "addresses":
 			b.Addresses = r.serviceAddresses(e, b.Source)
 		case "protocol":
-			b.Protocol = parse(r, e, "tcp or udp", schema.ParseProtocol)
+			b.Protocol = parse(r, e, "tcp or udp", parseBalancedProtocol)
 		case "port":
 			b.Port = r.transportPort(e)
 		case "backend_port":
@@ -127,6 +128,24 @@ func (r *reader) balancer(item entry) (b schema.LoadBalancer, ok bool) {
 		}
 	})
 	return b, ok
+}
+
+func parseBalancedProtocol(text string) (schema.Protocol, error) {
+	if p, err := schema.ParseProtocol(text); err == nil && (p == schema.TCP || p == schema.UDP) {
+		return p, nil
+	}
+	return 0, errors.New("cannot be balanced: write tcp or udp, whichever carries the service")
+}
+
+func parseBackend(text string) (schema.PortRef, error) {
+	ref, err := parsePortRef(text)
+	if _, notAddress := netip.ParseAddrPort(text); notAddress == nil {
+		return ref, errors.New(`is an address and a port: give an endpoint's name, and the port as the balancer's "backend_port"`)
+	}
+	if _, port, _ := strings.Cut(text, ":"); err != nil && port != "" && strings.Trim(port, "0123456789") == "" {
+		return ref, fmt.Errorf(`%w: a TCP or UDP port goes in the balancer's "backend_port"`, err)
+	}
+	return ref, err
 }
 
 func (r *reader) transportPort(e entry) uint16 { return number[uint16](r, e, 1, math.MaxUint16) }
@@ -172,7 +191,7 @@ func (r *reader) health(item entry, owner schema.Source) *schema.HealthCheck {
 // backends reads one item of the list, which may be several names with commas between them.
 func (r *reader) backends(item entry) (all []schema.Backend) {
 	if item.value.Kind == yaml.ScalarNode {
-		for _, port := range words(r, item, schema.Source{}, anEndpoint, parsePortRef) {
+		for _, port := range words(r, item, schema.Source{}, anEndpoint, parseBackend) {
 			all = append(all, schema.Backend{Source: schema.Source{Line: item.line}, PortRef: port})
 		}
 		return all
@@ -181,7 +200,7 @@ func (r *reader) backends(item entry) (all []schema.Backend) {
 	if !r.object(item, &backendShape, &b.Source, func(e entry) {
 		switch {
 		case e.key == "endpoint":
-			b.PortRef = parse(r, e, anEndpoint, parsePortRef)
+			b.PortRef = parse(r, e, anEndpoint, parseBackend)
 		case e.key == "drain":
 			b.Drain = r.flag(e)
 		case e.value.Value == "0":

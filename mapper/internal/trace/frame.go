@@ -28,7 +28,9 @@ func buildFrame(n *schema.Network, from, to *schema.Endpoint, words []string) ([
 	if to == nil {
 		to = d.receiver(n)
 	}
-	d.aimAtBalancer(n, to)
+	if to, err = d.aimAtBalancer(n, from, to); err != nil {
+		return nil, err
+	}
 	if err := d.complete(from, to); err != nil {
 		return nil, err
 	}
