@@ -15,7 +15,7 @@ type Listing[T any] struct {
 const (
 	BackendDown      = "down"      // its port is turned off, or has no host or no working interface
 	BackendDraining  = "draining"  // it gets no new connections
-	BackendUnhealthy = "unhealthy" // its check fails
+	BackendUnhealthy = "unhealthy" // its check fails, or its host is down
 	BackendHealthy   = "healthy"
 )
 

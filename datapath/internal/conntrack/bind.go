@@ -37,6 +37,13 @@ const (
 	Bound
 )
 
+func (b Binding) reason() flow.Reason {
+	if b == Full {
+		return flow.DropConnectionLimit
+	}
+	return 0
+}
+
 // ends returns those of a packet that has the tuple.
 func (t *Tuple) ends(inbound bool) packet.Ends {
 	e := packet.Ends{Src: t.Guest, Dst: t.Remote, SrcPort: t.GuestPort, DstPort: t.RemotePort}
@@ -76,30 +83,34 @@ const (
 )
 
 // Bind opens a connection for a packet that Look has read and not turned, in place of any that it had. The
-// connection gets the choice and those ends, with OwnPort a source port from the ranges. If dry,
-// the table stays as it is. It returns zero or why the packet is dropped, and whether more ports would help.
+// connection gets the choice and those ends. With OwnPort, or if another has them and there are ranges, it
+// gets a source port from those. If dry, the table stays as it is. It returns zero or why the packet is dropped, and whether more ports would help.
 func (z *Zone) Bind(c *Packet, choice Choice, to packet.Ends, ports []flow.PortRange, dry bool) (_ flow.Reason, scarce bool) {
 	c.Choice, c.Replies = choice, false
-	count := 1
-	if choice&OwnPort != 0 {
-		count = CountPorts(ports)
-	}
 	bind := z.Table.Bind
 	if dry {
 		bind = z.wouldBind
 	}
+	if choice&OwnPort == 0 {
+		c.translateTo(to)
+		if result := bind(c); result != Taken {
+			return result.reason(), false
+		}
+		if c.Choice |= OwnPort; !packet.HasPorts(c.Proto) && !c.isICMP(c.Proto) {
+			ports = nil
+		}
+	}
+	count := CountPorts(ports)
 	// Ports that are drawn at random cannot be guessed (RFC 6056), and leave no long runs to search.
 	start, step := rand.IntN(max(count, 1)), 65537
+	if choice&OwnPort == 0 { // the guest has drawn its own
+		start = int(to.SrcPort) + 1
+	}
 	for i := range min(count, maxProbes) {
-		if choice&OwnPort != 0 {
-			to.SrcPort = nthPort(ports, (start+i*step)%count)
-		}
+		to.SrcPort = nthPort(ports, (start+i*step)%count)
 		c.translateTo(to)
-		switch bind(c) {
-		case Bound:
-			return 0, i >= scarceProbes && !dry
-		case Full:
-			return flow.DropConnectionLimit, false
+		if result := bind(c); result != Taken {
+			return result.reason(), i >= scarceProbes && choice&OwnPort != 0 && !dry
 		}
 	}
 	if !dry {

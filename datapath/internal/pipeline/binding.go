@@ -19,13 +19,20 @@ type Binding struct {
 // Needed reports whether this is more than the zero Binding.
 func (b *Binding) Needed() bool { return b.needed }
 
-// choose returns the choice for a packet, and the ends that it leads to.
-func (b *Binding) choose(key *flow.Key, ends packet.Ends) (conntrack.Choice, packet.Ends) {
-	chosen := b.chosen
-	if b.rule != nil && b.rule.Pick != nil {
-		chosen = b.rule.pick(key)
+// ephemeral are the source ports that a connection is given if its own clashes.
+var ephemeral = []flow.PortRange{{First: 32768, Last: 65535}}
+
+// choose returns the choice for a packet, the ends that it leads to, and the source ports that it may be given.
+func (b *Binding) choose(key *flow.Key, ends packet.Ends) (conntrack.Choice, packet.Ends, []flow.PortRange) {
+	r, chosen, ports := b.rule, b.chosen, b.ports()
+	if r != nil && r.Pick != nil {
+		chosen = r.pick(key)
 	}
-	return b.with(chosen, key, ends)
+	if r != nil && ports == nil && !r.Hairpin && r.encap(chosen) == nil {
+		ports = ephemeral
+	}
+	choice, ends := b.with(chosen, key, ends)
+	return choice, ends, ports
 }
 
 func (b *Binding) with(chosen *effect, key *flow.Key, ends packet.Ends) (conntrack.Choice, packet.Ends) {

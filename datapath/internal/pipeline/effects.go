@@ -89,6 +89,9 @@ func (w *walk) entry(r *layerRule, v *view) (_ *effect, _ address, isIP bool) {
 
 // offered reports whether a rule has the choice for the packet, and returns its part that is not the rule's own.
 func (w *walk) offered(r *layerRule, v *view, choice conntrack.Choice) (chosen *effect, ok bool) {
+	if r.SourcePorts == nil { // then a port of its own is only for a clash
+		choice &^= conntrack.OwnPort
+	}
 	switch {
 	case r.Decap != nil:
 		return nil, choice&conntrack.Tunnelled != 0

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"math"
 	"slices"
@@ -177,6 +178,19 @@ func TestAConnectionKeepsItsChoiceWhileThatIsOffered(t *testing.T) {
 	if _, connections := g.Layers(); connections[0].Open+connections[0].HalfOpen != 40 {
 		t.Errorf("%v", connections)
 	}
+}
+
+func TestAConnectionWhosePortClashesGetsAnother(t *testing.T) {
+	g, client, backend := guard(t, balancer(map[byte]uint32{11: 1})), sample.Guest(1, false, 7), with(virtual.MAC, sample.Guest(11, false, 8080))
+	second, renumbered := with(virtual.MAC, sample.Guest(101, false, 80)), client
+	g.becomes(client.UDP(virtual), 2, client.UDP(backend))
+	g.expect(0, client.UDP(second))
+	if renumbered.Port = binary.BigEndian.Uint16(g.delivered[2][34:]); renumbered == client {
+		t.Fatal("two connections have one port")
+	}
+	g.becomes(client.UDP(second), 2, renumbered.UDP(backend))
+	g.becomes(backend.UDP(renumbered), 1, second.UDP(client))
+	g.becomes(backend.UDP(client), 1, virtual.UDP(client))
 }
 
 func TestAHairpinHasItsWayBack(t *testing.T) {

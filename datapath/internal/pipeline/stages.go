@@ -88,8 +88,8 @@ func (r *Runner) stage(at *Target, p *packet.Packet, private, only bool, sink Si
 }
 
 func (r *Runner) bind(at *Target, b *Binding, p *packet.Packet) flow.Reason {
-	choice, ends := b.choose(&p.Key, r.tracked.Ends())
-	reason, scarce := at.Zone.Bind(&r.tracked, choice, ends, b.ports(), r.dry)
+	choice, ends, ports := b.choose(&p.Key, r.tracked.Ends())
+	reason, scarce := at.Zone.Bind(&r.tracked, choice, ends, ports, r.dry)
 	if scarce {
 		r.Stages.Scarce(Scarce{at.Port, b.Layer, at.Zone, &b.rule.LayerRule, reason != 0})
 	}
