@@ -9,7 +9,7 @@ import (
 )
 
 // measureChanging sends 10,000 datagrams a second while one rule is changed again and again, and then
-// for as long with no change. The applies run on the same processors, so their work is in the gaps too.
+// while the same file is applied unchanged. Both keep the processors from the sender and the receiver.
 func measureChanging(ctx context.Context, w *wire, seconds int, found readings) error {
 	if w.change == nil {
 		return nil
@@ -18,20 +18,21 @@ func measureChanging(ctx context.Context, w *wire, seconds int, found readings) 
 	if err := w.server.Sysctl("ipv4/ip_local_port_range=5500 5999"); err != nil {
 		return err
 	}
-	var took time.Duration
-	err := w.pulse(ctx, found, changingGap, changingLoss, func() (err error) {
-		const leastChanges = 3
-		began := time.Now()
-		for i := 0; err == nil && (i < leastChanges || took < time.Duration(seconds)*time.Second); i++ {
-			err = w.change(ctx, firstDenied+i)
-			took = time.Since(began)
+	port := firstDenied
+	applying := func(step int) func() error {
+		return func() (err error) {
+			const leastApplies = 3
+			for i, began := 0, time.Now(); err == nil && (i < leastApplies || time.Since(began) < time.Duration(seconds)*time.Second); i++ {
+				port += step
+				err = w.change(ctx, port)
+			}
+			return err
 		}
-		return err
-	})
-	if err != nil {
+	}
+	if err := w.pulse(ctx, found, changingGap, changingLoss, applying(1)); err != nil {
 		return err
 	}
-	return w.pulse(ctx, found, quietGap, quietLoss, func() error { return pause(ctx, took) })
+	return w.pulse(ctx, found, sameGap, sameLoss, applying(0))
 }
 
 // pulse records the longest gap and the loss of a steady flow while something is done.

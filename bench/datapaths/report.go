@@ -24,13 +24,13 @@ var (
 	idleCPU         = quantity{"idle % of a core", 2}
 	translatedBytes = quantity{"bytes a NAT connection", 0}
 	changingGap     = quantity{"longest gap ms, changing", 1}
-	quietGap        = quantity{"longest gap ms, quiet", 1}
+	sameGap         = quantity{"longest gap ms, unchanged", 1}
 	changingLoss    = quantity{"lost, changing", 0}
-	quietLoss       = quantity{"lost, quiet", 0}
+	sameLoss        = quantity{"lost, unchanged", 0}
 
 	quantities = slices.Concat([]quantity{
 		throughput, packetRate, latency, connectRate, connectionBytes, translatedBytes, idleMemory, idleCPU,
-		changingGap, quietGap, changingLoss, quietLoss,
+		changingGap, sameGap, changingLoss, sameLoss,
 	}, cappedTCP.all(), cappedUDP.all())
 )
 
