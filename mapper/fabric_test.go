@@ -31,19 +31,26 @@ func (h *simHost) reportTrunks(problem string, names ...string) {
 	h.send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Trunks{Trunks: trunks}})
 }
 
+// A cable passes probes unless it is cut, and counts those from each end.
+type cable struct {
+	cut    atomic.Bool
+	passed [2]atomic.Int64
+}
+
 // newTriangle has h2 at another controller than the rest, and its eth2 cabled to h1's
-// eth1 unless cut is set. Each controller owns one of the networks a and b.
-func newTriangle(t *testing.T) (c *cluster, hosts []*simHost, cut *atomic.Bool) {
-	c, cut = newCluster(t), &atomic.Bool{}
+// eth1. Each controller owns one of the networks a and b.
+func newTriangle(t *testing.T) (c *cluster, hosts []*simHost, wire *cable) {
+	c, wire = newCluster(t), &cable{}
 	hosts = []*simHost{c.newHost(1), c.addController().newHost(2), c.newHost(3)}
 	for i, h := range hosts {
 		h.loose = true
 		h.onTrunks = func(m *hostproto.ControllerMessage) {
 			if cabling := m.GetCabling(); cabling != nil {
 				h.reportTrunks("", cabling.Trunks...)
-			} else if !cut.Load() {
+			} else if !wire.cut.Load() {
 				probe := &hostproto.Probe{Port: fmt.Sprint("eth", 2-i), Frame: m.GetProbe().Frame}
 				hosts[1-i].send(&hostproto.HostMessage{Body: &hostproto.HostMessage_Probe{Probe: probe}})
+				wire.passed[i].Add(1)
 			}
 		}
 		check(t, h.enrol(c.token(mapper.HostTokenFile)))
@@ -53,7 +60,7 @@ func newTriangle(t *testing.T) (c *cluster, hosts []*simHost, cut *atomic.Bool) 
 	c.awaitCable("up ")
 	c.enforce(c.apply(across("a") + across("b")))
 	c.awaitWay("h1 h2")
-	return c, hosts, cut
+	return c, hosts, wire
 }
 
 // awaitCable waits until the link that LLDP completes has a state and a problem that begin so.
@@ -86,11 +93,16 @@ func TestAFailedTrunkMovesItsPaths(t *testing.T) {
 
 func TestSilenceAndAbsenceAreSeenAcrossControllers(t *testing.T) {
 	t.Parallel() // it mostly waits
-	c, hosts, cut := newTriangle(t)
-	cut.Store(true)
+	c, hosts, wire := newTriangle(t)
+	// An end misses probes only once it has had some, and the one that found the link came before there was an end.
+	for i := range wire.passed {
+		enough := wire.passed[i].Load() + 3
+		eventually(t, "probes pass", func() bool { return wire.passed[i].Load() >= enough })
+	}
+	wire.cut.Store(true)
 	c.awaitCable("down h1:eth1: no probes arrive; h2:eth2: no probes arrive")
 	c.awaitWay("h1 h3 h2")
-	cut.Store(false)
+	wire.cut.Store(false)
 	c.awaitCable("up ")
 
 	hosts[2].disconnect()

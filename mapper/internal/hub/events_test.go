@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -19,6 +20,7 @@ import (
 
 // A fakeStore notes the writes that events cause.
 type fakeStore struct {
+	lock    sync.Mutex // a write that is retried is woken by the clock, which orders nothing
 	calls   []string
 	fails   error
 	refuses bool
@@ -29,13 +31,24 @@ func (s *fakeStore) SetHealth(_ context.Context, network int64, balancer string,
 	if s.blocked != nil {
 		<-s.blocked
 	}
-	s.calls = append(s.calls, fmt.Sprintln(network, balancer, port, healthy))
+	return s.note(network, balancer, port, healthy)
+}
+
+func (s *fakeStore) note(call ...any) error {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	s.calls = append(s.calls, fmt.Sprintln(call...))
 	return s.fails
 }
 
+func (s *fakeStore) fail(err error) {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	s.fails = err
+}
+
 func (s *fakeStore) GrantNATPorts(_ context.Context, network, port int64, has int) (bool, error) {
-	s.calls = append(s.calls, fmt.Sprintln(network, port, has))
-	return !s.refuses, s.fails
+	return !s.refuses, s.note(network, port, has)
 }
 
 // served has e1 on host 1 and e2 on host 2. Both are checked backends with 100 source ports, and have two layers with a table t.
@@ -85,6 +98,8 @@ func (r *eventRig) send(events ...*hostproto.Event) {
 
 // news returns the writes and then the log's lines since the last call.
 func (r *eventRig) news() string {
+	r.lock.Lock()
+	defer r.lock.Unlock()
 	all := r.calls
 	ended, cancel := context.WithCancel(r.Context())
 	cancel()

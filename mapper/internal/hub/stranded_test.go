@@ -3,7 +3,6 @@ package hub
 import (
 	"context"
 	"errors"
-	"fmt"
 	"testing"
 	"time"
 
@@ -11,8 +10,8 @@ import (
 )
 
 func (s *fakeStore) FailBackends(_ context.Context, network int64, ports []int64) (failed []schema.BackendID, err error) {
-	if s.calls = append(s.calls, fmt.Sprintln("fail", network, ports)); s.fails != nil {
-		return nil, s.fails
+	if err := s.note("fail", network, ports); err != nil {
+		return nil, err
 	}
 	for _, port := range ports {
 		failed = append(failed, schema.BackendID{Balancer: "web", PortID: port})
@@ -45,10 +44,10 @@ func TestABackendIsUnhealthyWhileItsHostIsDown(t *testing.T) {
 		pass(time.Hour)
 		r.equal(r.news(), "") // only the declaration counts
 
-		r.fails = errors.New("the database is away")
+		r.fail(errors.New("the database is away"))
 		r.declareDown(1)
 		r.equal(r.news(), "fail 1 [11]")
-		r.fails = nil
+		r.fail(nil)
 		pass(time.Minute)
 		r.equal(r.news(), "fail 1 [11]\n"+`balancer web: backend e1 is unhealthy: host "h1" is down: it is gone`)
 
