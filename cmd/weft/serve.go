@@ -21,7 +21,7 @@ import (
 )
 
 // A controller's heap is mostly rules, which stay. Go's default would let garbage double it.
-const controllerGCPercent = 60
+const controllerGCPercent = 40
 
 func newController() *cobra.Command {
 	config := mapper.Config{Apps: map[string]func() container.App{
