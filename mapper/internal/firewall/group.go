@@ -33,15 +33,15 @@ type owner struct {
 }
 
 func switchOwner(s *schema.Switch) *owner {
-	return &owner{group: text("switch " + s.Name), isSwitch: true, Firewall: *s.Firewall}
+	return &owner{group: Text("switch " + s.Name), isSwitch: true, Firewall: *s.Firewall}
 }
 
 func securityGroupOwner(g *schema.SecurityGroup) *owner {
-	return &owner{group: text("security group " + g.Name), Firewall: g.Firewall}
+	return &owner{group: Text("security group " + g.Name), Firewall: g.Firewall}
 }
 
-// text makes a string fit for protobuf.
-func text(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
+// Text makes a string fit for protobuf.
+func Text(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 
 // A group is an owner's rules, compiled.
 type group struct {
@@ -98,7 +98,7 @@ func Origin(group, words string) string {
 	if len(words) > maxOrigin {
 		words = words[:maxOrigin] + "..."
 	}
-	return text(group + ": " + words)
+	return Text(group + ": " + words)
 }
 
 // Expand adds a copy of base for each combination of a rule's choices, and notes the sets that those name.

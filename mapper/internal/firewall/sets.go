@@ -33,7 +33,7 @@ func (s *PeerSets) choices(peers []schema.Peer) (choices []schema.Peer) {
 	var prefixes []netip.Prefix
 	for _, p := range peers {
 		if p.Name != "" {
-			addSet(text(p.Name), nil)
+			addSet(Text(p.Name), nil)
 		} else {
 			prefixes = append(prefixes, p.Prefix)
 		}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/mapper/internal/firewall"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -18,7 +19,7 @@ const (
 
 // author names the app that a version asks for, so that none inherits another's rules.
 func author(source *schema.Network) string {
-	return text(fullName(source) + " " + source.App + " " + source.PluginDigest)
+	return firewall.Text(fullName(source) + " " + source.App + " " + source.PluginDigest)
 }
 
 // inherits reports whether a network's next app should start from what the hosts

@@ -6,6 +6,7 @@ import (
 	"sort"
 
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/mapper/internal/firewall"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -130,7 +131,7 @@ func (v *version) pathMessage(p *schema.Path, bandwidth schema.Bandwidth) *hostp
 	}
 	for _, h := range p.Hops {
 		m.Hops = append(m.Hops, &hostproto.Path_Hop{
-			Tunnel: h.Tunnel, Underlay: h.LinkID == 0, Label: uint32(h.Label), FromPort: text(h.Ports[0]), ToPort: text(h.Ports[1]),
+			Tunnel: h.Tunnel, Underlay: h.LinkID == 0, Label: uint32(h.Label), FromPort: firewall.Text(h.Ports[0]), ToPort: firewall.Text(h.Ports[1]),
 			FromCapacity: uint64(h.Capacity[0]), ToCapacity: uint64(h.Capacity[1]),
 		})
 	}

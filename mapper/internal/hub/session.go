@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/mapper/internal/firewall"
 	"github.com/weftnet/weft/schema"
 )
 
@@ -208,7 +209,7 @@ func (s *Session) SetStatus(status *hostproto.Status) {
 func shorten(s string) string {
 	const most = 1000
 	if len(s) > most {
-		return text(s[:most]) + "..."
+		return firewall.Text(s[:most]) + "..."
 	}
 	return s
 }

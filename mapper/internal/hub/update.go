@@ -3,7 +3,6 @@ package hub
 import (
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 
 	"google.golang.org/protobuf/proto"
@@ -11,6 +10,7 @@ import (
 	"github.com/weftnet/weft/container"
 	"github.com/weftnet/weft/container/run"
 	"github.com/weftnet/weft/datapath/hostproto"
+	"github.com/weftnet/weft/mapper/internal/firewall"
 	"github.com/weftnet/weft/mapper/internal/policy"
 	"github.com/weftnet/weft/schema"
 )
@@ -49,9 +49,6 @@ func must(encoded []byte, err error) []byte {
 func appendEncoded(b []byte, u *hostproto.Update) []byte {
 	return must(proto.MarshalOptions{}.MarshalAppend(b, u))
 }
-
-// text makes a string fit for protobuf.
-func text(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 
 // newDelta compares two versions with the same program, which c has changed
 // unless it is nil.
@@ -191,7 +188,7 @@ func (d *delta) appendUpdate(frames []byte, u *hostproto.Update, hostID int64) [
 
 // newSnapshot returns the whole of a version. The caller keeps its program still.
 func newSnapshot(v *version) *delta {
-	u := &hostproto.Update{Name: text(fullName(v.view)), App: v.author, KeepRules: v.program == nil}
+	u := &hostproto.Update{Name: firewall.Text(fullName(v.view)), App: v.author, KeepRules: v.program == nil}
 	rules := make([]byte, 0, 200*len(v.view.Endpoints)) // about what the default app needs
 	for i := range v.view.Switches {
 		u.Switches = append(u.Switches, v.switchMessage(&v.view.Switches[i]))
@@ -213,7 +210,7 @@ func newSnapshot(v *version) *delta {
 }
 
 func (v *version) switchMessage(s *schema.Switch) *hostproto.Switch {
-	return &hostproto.Switch{Id: s.ID, Name: text(s.Name), FloodLabel: uint32(s.Label), Nodes: v.nodesOf(s.ID)}
+	return &hostproto.Switch{Id: s.ID, Name: firewall.Text(s.Name), FloodLabel: uint32(s.Label), Nodes: v.nodesOf(s.ID)}
 }
 
 func (v *version) linkMessage(l *schema.Link) *hostproto.Link {
@@ -226,7 +223,7 @@ func (v *version) linkMessage(l *schema.Link) *hostproto.Link {
 
 func fillPort(p *hostproto.Port, e *schema.Endpoint, paths []*hostproto.Path) *hostproto.Port {
 	p.Paths = paths
-	p.Id, p.Endpoint, p.Switch, p.Number, p.Label, p.Down = e.PortID, text(e.PortName()), e.SwitchID, e.Port, uint32(e.Label), !e.Enabled
+	p.Id, p.Endpoint, p.Switch, p.Number, p.Label, p.Down = e.PortID, firewall.Text(e.PortName()), e.SwitchID, e.Port, uint32(e.Label), !e.Enabled
 	return p
 }
 
@@ -250,7 +247,7 @@ func (r *remotePorts) encode(e *schema.Endpoint, paths []*hostproto.Path, tunnel
 func (c *portChange) local(layers *[]byte) *hostproto.Port {
 	e, start := c.endpoint, len(*layers)
 	p := fillPort(&hostproto.Port{}, e, c.paths)
-	p.Attachment = &hostproto.Attachment{Interface: text(e.Interface), Mac: e.MAC[:]}
+	p.Attachment = &hostproto.Attachment{Interface: firewall.Text(e.Interface), Mac: e.MAC[:]}
 	*layers = c.policy.Append(*layers, e)
 	p.Attachment.ProtoReflect().SetUnknown((*layers)[start:])
 	return p

@@ -24,7 +24,7 @@ func frontendOf(l *schema.LoadBalancer, a netip.Addr) frontend {
 	return frontend{l.Name, a, l.Protocol, l.Port, cmp.Or(l.BackendPort, l.Port), l.Direct}
 }
 
-func (f frontend) origin() string { return text("balancer " + f.name) }
+func (f frontend) origin() string { return firewall.Text("balancer " + f.name) }
 
 // A target is a backend that may be picked.
 type target struct {
@@ -160,7 +160,7 @@ func (b *builder) addBalancer() {
 	for _, c := range b.checks {
 		mac := virtualMAC(c.From)
 		b.msg.Checks = append(b.msg.Checks, &hostproto.Check{
-			Name: text(c.balancer), SourceMac: mac[:], Source: c.From.AsSlice(), Target: c.target.AsSlice(), Protocol: uint32(c.protocol),
+			Name: firewall.Text(c.balancer), SourceMac: mac[:], Source: c.From.AsSlice(), Target: c.target.AsSlice(), Protocol: uint32(c.protocol),
 			Port: uint32(c.Port), Interval: int64(c.Interval), Rise: uint32(c.Rise), Fall: uint32(c.Fall), Healthy: c.healthy,
 		})
 	}

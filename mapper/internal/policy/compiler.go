@@ -5,7 +5,6 @@ import (
 	"maps"
 	"net/netip"
 	"reflect"
-	"strings"
 
 	"github.com/weftnet/weft/datapath/flow"
 	"github.com/weftnet/weft/datapath/hostproto"
@@ -172,9 +171,6 @@ func (c *compiler) share(name string, plan groupPlan) {
 	c.groups[name] = g
 	maps.Copy(c.sets, g.sets)
 }
-
-// text makes a string fit for protobuf.
-func text(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 
 // first returns the first of some addresses that has the family of another. It is not valid if none does.
 func first(addresses []netip.Addr, like netip.Addr) netip.Addr {

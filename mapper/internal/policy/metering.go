@@ -15,7 +15,7 @@ func (b *builder) addMirror(m *schema.Mirror) {
 	if b.mirror == 0 {
 		return
 	}
-	g, rules := flow.RuleGroup{Name: MirrorLayer}, []flow.LayerRule{{Mirror: b.mirror, Origin: text("mirror to " + b.collector)}}
+	g, rules := flow.RuleGroup{Name: MirrorLayer}, []flow.LayerRule{{Mirror: b.mirror, Origin: firewall.Text("mirror to " + b.collector)}}
 	if m.Out {
 		g.Out = rules
 	}
@@ -43,7 +43,7 @@ func (b *builder) addCap(inbound bool, qos schema.QoS, limit schema.Limit, poolC
 	}
 	m := flow.LayerMeter{Name: CapMeter(inbound), Cap: limit.Cap}
 	if poolCap != 0 {
-		m.Pool, m.PoolCap, m.Reserved, m.Weight = text(qos.Group+" "+firewall.Direction(inbound)), poolCap, limit.Reserve, qos.Weight
+		m.Pool, m.PoolCap, m.Reserved, m.Weight = firewall.Text(qos.Group+" "+firewall.Direction(inbound)), poolCap, limit.Reserve, qos.Weight
 	}
 	if b.msg.Meters = append(b.msg.Meters, hostproto.EncodeLayerMeter(m)); inbound {
 		b.addGroups(CapInLayer, b.use(capIn))
@@ -58,7 +58,7 @@ func (b *builder) addBilling(classes []schema.BillingClass) {
 	}
 	g := flow.RuleGroup{Name: BillingGroup} // not shared, since each port counts for itself
 	for _, class := range classes {
-		count := flow.LayerRule{Cookie: BillingCookie(class.Name), Origin: text("billing class " + class.Name)}
+		count := flow.LayerRule{Cookie: BillingCookie(class.Name), Origin: firewall.Text("billing class " + class.Name)}
 		g.Out = b.sets.Expand(g.Out, count, &schema.FirewallRule{Protocol: schema.AnyProtocol, To: class.Peers})
 		g.In = b.sets.Expand(g.In, count, &schema.FirewallRule{Protocol: schema.AnyProtocol, From: class.Peers})
 	}

@@ -45,7 +45,7 @@ func OwnedLayer(layer string) string {
 }
 
 // Owned returns the hosts' name for a group, a table or a meter of an owner's layer. The groups are shared.
-func Owned(layer, part string) string { return text(layer + "/" + part) }
+func Owned(layer, part string) string { return firewall.Text(layer + "/" + part) }
 
 // CapMeter returns the name of the meter that has a port's cap, or its share of its QoS group's.
 func CapMeter(inbound bool) string { return "cap " + firewall.Direction(inbound) }

@@ -56,7 +56,7 @@ func (b *builder) addNAT(nats []schema.StaticNAT) {
 	b.addGroups(NATLayer, b.use(untranslated), g)
 }
 
-func sourceNATOrigin(name string) string { return text("source nat " + name) }
+func sourceNATOrigin(name string) string { return firewall.Text("source nat " + name) }
 
 func (b *builder) addSourceNAT(s *schema.PortServices) {
 	if b.sourceNAT == nil {

@@ -126,7 +126,7 @@ func (b *builder) addOwned(layers []*ownedLayer, before int) []*ownedLayer {
 		n = len(layers)
 	}
 	for _, o := range layers[:n] {
-		l := flow.Layer{Name: text(OwnedLayer(o.name)), Owner: text(o.owner), Selective: o.selective}
+		l := flow.Layer{Name: firewall.Text(OwnedLayer(o.name)), Owner: firewall.Text(o.owner), Selective: o.selective}
 		for _, name := range o.groups {
 			l.Groups = append(l.Groups, shared(Owned(o.name, name)))
 		}

@@ -92,7 +92,7 @@ func (plan routes) rules(*firewall.PeerSets) (out, in []flow.LayerRule) {
 // steer adds the rules that send a member what comes to its ports of an address.
 func (m member) steer(all []flow.LayerRule, a netip.Addr, origin string) []flow.LayerRule {
 	for _, block := range joined(m.blocks) {
-		r := flow.LayerRule{Effect: does(sendTo(m.mac)), Origin: text(fmt.Sprintf("%s: ports %v are those of %s", origin, schema.PortRange(block), m.name))}
+		r := flow.LayerRule{Effect: does(sendTo(m.mac)), Origin: firewall.Text(fmt.Sprintf("%s: ports %v are those of %s", origin, schema.PortRange(block), m.name))}
 		for _, protocol := range []schema.Protocol{schema.TCP, schema.UDP} {
 			r.Match = toPorts(a, protocol, block.First, block.Last)
 			all = append(all, r)
